@@ -1,0 +1,20 @@
+"""Sizes far above real use, past which input is refused before anything is allocated."""
+
+from freqtune.errors import InputError
+
+FILE_BYTES = 200_000_000
+CHANNELS = 100
+FREQUENCY_POINTS = 1_000_000
+RESPONSE_VALUES = 50_000_000
+POLYNOMIAL_DEGREE = 50
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_NESTING = 50
+EXPRESSION_DELAYS = 64
+SIMULATION_STEPS = 5_000_000
+SWEEP_CELLS = 1_000_000
+
+
+def require_at_most(count: float, limit: int, what: str, way_out: str = "") -> None:
+    """Refuse a size past its limit. `what` is a plural, such as "frequency points"."""
+    if count > limit:
+        raise InputError(f"{count:,.0f} {what} is past the limit of {limit:,}. {way_out}".strip())

@@ -1,0 +1,1 @@
+"""Plants, controllers, frequency grids and interaction measures."""

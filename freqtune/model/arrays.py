@@ -1,0 +1,94 @@
+"""Array types, and the checks that turn users' numbers into arrays."""
+
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from freqtune import limits
+from freqtune.errors import InputError
+
+# NumPy's stubs lose the element type in most arithmetic, so these names only document it.
+RealArray = NDArray[Any]
+ComplexArray = NDArray[Any]
+IndexArray = NDArray[Any]
+Mask = NDArray[Any]
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """The same array, made read-only."""
+    array.flags.writeable = False
+    return array
+
+
+def complex_array(value: Any, name: str) -> ComplexArray:
+    """A copy of `value` as finite complex numbers."""
+    try:
+        if value is None or np.asarray(value).dtype.kind in "SU":
+            raise TypeError
+        array = np.array(value, dtype=complex)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} must be numbers, in rows of equal length; got {reprlib.repr(value)}."
+        ) from None
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        where = f" at index {index}" if index else ""
+        raise InputError(f"{name} holds NaN or infinity{where}. Replace it with a finite number.")
+    return array
+
+
+def real_array(value: Any, name: str) -> RealArray:
+    """A copy of `value` as finite real numbers."""
+    array = complex_array(value, name)
+    if array.imag.any():
+        raise InputError(f"{name} must be real; got complex numbers.")
+    return array.real.copy()
+
+
+def positive_number(value: Any, name: str) -> float:
+    """One finite number above zero."""
+    array = real_array(value, name)
+    if array.size != 1 or array.item() <= 0:
+        raise InputError(f"{name} must be one number above 0; got {reprlib.repr(value)}.")
+    return float(array.item())
+
+
+def per_channel(value: Any, count: int, name: str) -> RealArray:
+    """One value for each of `count` loops or signals; a single value serves all."""
+    array = real_array(value, name)
+    if array.ndim > 1 or array.size not in (1, count):
+        raise InputError(f"{name} has {array.size} values; give one, or {count} (one for each).")
+    return np.full(count, array)
+
+
+def per_element(value: Any, shape: tuple[int, ...], name: str) -> RealArray:
+    """A matrix of the given shape; a single value serves all elements."""
+    array = real_array(value, name)
+    if array.size == 1:
+        return np.full(shape, array.item())
+    if array.shape != shape:
+        raise InputError(
+            f"{name} has shape {array.shape}; give one number or a {shape[0]} x {shape[1]} matrix."
+        )
+    return array
+
+
+def frequencies(omega: Any, name: str = "omega") -> RealArray:
+    """A one-dimensional array of frequencies, none negative, in the order given."""
+    if hasattr(omega, "__len__") and getattr(omega, "ndim", 1) != 0:
+        limits.require_at_most(len(omega), limits.FREQUENCY_POINTS, "frequency points")
+    array = np.atleast_1d(real_array(omega, name))
+    if array.ndim != 1 or array.size == 0:
+        raise InputError(f"{name} must be a flat list of frequencies; got shape {array.shape}.")
+    if array.min() < 0:
+        raise InputError(f"{name} holds {array.min():g}; frequencies cannot be negative.")
+    return array
+
+
+def require_choice(value: Any, choices: Collection[str], name: str) -> None:
+    """Refuse a setting that is not one of its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {reprlib.repr(value)}.")

@@ -1,0 +1,282 @@
+"""The plant: a transfer matrix with names and a time unit."""
+
+import reprlib
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Integral, Real
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from freqtune import limits
+from freqtune.errors import InputError
+from freqtune.model.algebra import dynamics_from_expressions
+from freqtune.model.arrays import ComplexArray, RealArray, frequencies, per_element, real_array
+from freqtune.model.dynamics import Dynamics
+from freqtune.model.from_control import dynamics_from_control
+from freqtune.model.function import FunctionDynamics, UserFunction
+from freqtune.model.grids import plant_grid
+from freqtune.model.measured import MeasuredDynamics
+from freqtune.model.rational import RationalDynamics, checked_term
+from freqtune.tables import Section, Table, Tabular
+
+
+class Labels(TypedDict, total=False):
+    """The keyword options of every constructor."""
+
+    name: str
+    time_unit: str
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    disturbance: "Plant | None"
+    source: str
+    notes: Sequence[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant(Tabular):
+    """A transfer matrix G(s), indexed [output][input], with exact delays.
+
+    Build one with `parse` or a `from_` constructor. Each takes the keywords `name`, `time_unit`
+    (default "s"), `inputs` and `outputs` (signal names), `disturbance` (a Plant from the
+    disturbances to the same outputs), `source` and `notes`.
+    """
+
+    dynamics: Dynamics
+    _: KW_ONLY
+    name: str = ""
+    time_unit: str = "s"
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    disturbance: "Plant | None" = None
+    source: str = ""
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.dynamics, Dynamics):
+            raise InputError("Build a Plant with Plant.parse or one of the Plant.from_ functions.")
+        _require_size(self.shape)
+        for label in ("name", "time_unit", "source"):
+            if not isinstance(getattr(self, label), str):
+                raise InputError(f"{label} must be text; got {getattr(self, label)!r}.")
+        object.__setattr__(self, "outputs", _names(self.outputs, self.shape[0], "outputs", "y"))
+        object.__setattr__(self, "inputs", _names(self.inputs, self.shape[1], "inputs", "u"))
+        notes = (self.notes,) if isinstance(self.notes, str) else tuple(self.notes)
+        object.__setattr__(self, "notes", notes)
+        if self.disturbance is not None:
+            object.__setattr__(self, "disturbance", self._adopted(self.disturbance))
+
+    @classmethod
+    def parse(cls, elements: Any, **labels: Unpack[Labels]) -> "Plant":
+        """From expressions such as "12.8 exp(-s)/(16.7s+1)", one alone or rows of them."""
+        rows = _rows([[elements]] if isinstance(elements, str | Real) else elements, "elements")
+        for element in (element for row in rows for element in row):
+            if isinstance(element, bool) or not isinstance(element, str | Real):
+                raise InputError(f"An element must be text or a number; got {element!r}.")
+        return cls(dynamics_from_expressions([[str(e) for e in row] for row in rows]), **labels)
+
+    @classmethod
+    def from_coefficients(
+        cls, num: Any, den: Any, delay: ArrayLike = 0, **labels: Unpack[Labels]
+    ) -> "Plant":
+        """From polynomials, highest power first, nested [output][input] or flat for one loop."""
+        tops, bottoms = _rows(_nested(num), "num"), _rows(_nested(den), "den")
+        shape = len(tops), len(tops[0])
+        if (len(bottoms), len(bottoms[0])) != shape:
+            raise InputError(
+                f"num is {shape[0]} x {shape[1]} but den is {len(bottoms)} x {len(bottoms[0])}. "
+                "Give both as [output][input] lists of coefficients."
+            )
+        delays = per_element(delay, shape, "delay")
+        terms = [
+            checked_term(i, j, tops[i][j], bottoms[i][j], float(delays[i, j]))
+            for i, j in np.ndindex(shape)
+        ]
+        return cls(RationalDynamics(shape, terms), **labels)
+
+    @classmethod
+    def from_tables(
+        cls, gain: ArrayLike, lag: ArrayLike, delay: ArrayLike = 0, **labels: Unpack[Labels]
+    ) -> "Plant":
+        """From matrices for the elements gain exp(-delay s)/(lag s + 1)."""
+        gains = real_array(gain, "gain")
+        if gains.ndim != 2 and gains.size != 1:
+            raise InputError(f"gain must be a matrix [output][input]; got shape {gains.shape}.")
+        gains = gains if gains.ndim == 2 else gains.reshape(1, 1)
+        lags = per_element(lag, gains.shape, "lag")
+        if (lags < 0).any():
+            raise InputError(
+                f"A lag cannot be negative; got {lags.min():g}. "
+                "Write an unstable element as an expression, such as 1/(5s-1)."
+            )
+        den = np.stack([lags, np.ones_like(lags)], axis=-1)
+        return cls.from_coefficients(gains[..., None], den, delay, **labels)
+
+    @classmethod
+    def from_response(
+        cls,
+        omega: ArrayLike,
+        response: ArrayLike,
+        static_gain: ArrayLike | None = None,
+        *,
+        unstable_poles: int = 0,
+        **labels: Unpack[Labels],
+    ) -> "Plant":
+        """From samples shaped (frequency, output, input). G(0) is estimated if not given.
+
+        Data cannot show whether the plant is stable, so state its `unstable_poles` if it has any.
+        """
+        if not isinstance(unstable_poles, Integral) or unstable_poles < 0:
+            raise InputError(f"unstable_poles must be a count; got {unstable_poles!r}.")
+        return cls(MeasuredDynamics(omega, response, static_gain, int(unstable_poles)), **labels)
+
+    @classmethod
+    def from_function(cls, g: Callable[[Any], Any], **labels: Unpack[Labels]) -> "Plant":
+        """From any function that maps a complex s to a number or a matrix [output][input]."""
+        function = UserFunction(g)
+        _require_size(function.shape)
+        return cls(FunctionDynamics(function, function.shape), **labels)
+
+    @classmethod
+    def from_control(cls, system: Any, delay: ArrayLike = 0, **labels: Unpack[Labels]) -> "Plant":
+        """From a python-control tf, ss or frd system, with delays [output][input] added."""
+        dynamics = dynamics_from_control(system, delay)
+        # python-control's own default labels, such as u[0], give way to ours.
+        if not system.input_labels[0].endswith("[0]"):
+            labels.setdefault("inputs", system.input_labels)
+        if not system.output_labels[0].endswith("[0]"):
+            labels.setdefault("outputs", system.output_labels)
+        return cls(dynamics, **labels)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of outputs and of inputs."""
+        return self.dynamics.shape
+
+    @property
+    def static_gain(self) -> RealArray:
+        """G(0). An element that integrates has an infinite entry."""
+        return self.dynamics.static_gain
+
+    def response(self, omega: ArrayLike) -> ComplexArray:
+        """G(j omega), shaped (frequency, output, input). Measured data is never extrapolated."""
+        omega = frequencies(omega)
+        limits.require_at_most(
+            len(omega) * self.shape[0] * self.shape[1], limits.RESPONSE_VALUES, "response values"
+        )
+        low, high = self.dynamics.band
+        outside = (omega > high * (1 + 1e-9)) | ((omega > 0) & (omega < low * (1 - 1e-9)))
+        if outside.any():
+            raise InputError(
+                f"Frequency {omega[outside][0]:.4g} lies outside the measured band, {low:.4g} to "
+                f"{high:.4g} rad/{self.time_unit}. Stay within it, or measure further."
+            )
+        values = np.ascontiguousarray(self.dynamics.evaluate(1j * omega))
+        if not omega.all():
+            values[omega == 0] = self.static_gain
+        return values
+
+    def frequencies(self) -> RealArray:
+        """A grid that covers this plant's dynamics, refined at resonances and for its delays."""
+        return plant_grid(self.dynamics)
+
+    def perturbed(
+        self, *, gain: ArrayLike = 1, lag: ArrayLike = 1, delay: ArrayLike = 1
+    ) -> "Plant":
+        """A copy with gains, lags and delays multiplied by factors, one for all or a matrix.
+
+        `lag` scales every time constant of a denominator; zeros stay where they are.
+        """
+        gains, lags, delays = (
+            per_element(value, self.shape, f"The {name} factor")
+            for value, name in ((gain, "gain"), (lag, "lag"), (delay, "delay"))
+        )
+        if lags.min() <= 0 or delays.min() < 0:
+            raise InputError(
+                "Lag factors must be above 0 and delay factors at least 0; got "
+                f"{lags.min():g} and {delays.min():g}. A factor of 1.1 adds 10 %."
+            )
+        return replace(self, dynamics=self.dynamics.perturbed(gains, lags, delays))
+
+    def _adopted(self, disturbance: "Plant") -> "Plant":
+        """The disturbance model, under this plant's output names and time unit."""
+        if not isinstance(disturbance, Plant) or disturbance.shape[0] != self.shape[0]:
+            raise InputError(
+                f"The disturbance model must be a Plant with the same {self.shape[0]} outputs."
+            )
+        if disturbance.time_unit not in (self.time_unit, "s"):
+            raise InputError(
+                f"The disturbance model's time unit is {disturbance.time_unit!r} "
+                f"but the plant's is {self.time_unit!r}. Write both in one unit."
+            )
+        count = disturbance.shape[1]
+        unnamed = disturbance.inputs == _names((), count, "inputs", "u")
+        names = _names((), count, "inputs", "d") if unnamed else disturbance.inputs
+        return replace(disturbance, inputs=names, outputs=self.outputs, time_unit=self.time_unit)
+
+    def _sections(self) -> list[Section]:
+        size = f"{self.shape[0]} x {self.shape[1]}"
+        title = f"{self.name or 'Plant'}: {size}, time in {self.time_unit}"
+        sections: list[Section] = [self._element_table(title)]
+        if self.disturbance is not None:
+            sections.append(self.disturbance._element_table("Disturbance model"))
+        return [*sections, *([f"Source: {self.source}"] if self.source else []), *self.notes]
+
+    def _element_table(self, title: str) -> Table:
+        rows = [
+            [self.outputs[i], self.inputs[j], self.dynamics.describe(i, j)]
+            for i, j in np.ndindex(self.shape)
+        ]
+        return Table(title, ["output", "input", "element"], rows)
+
+
+def require_plant(plant: object) -> Plant:
+    """Refuse anything but a Plant, with the way to make one."""
+    if not isinstance(plant, Plant):
+        raise InputError(
+            f"A Plant is needed; got {reprlib.repr(plant)}. "
+            "Make one with ft.load_plant, ft.Plant.parse or ft.Plant.from_control."
+        )
+    return plant
+
+
+def _require_size(shape: tuple[int, int]) -> None:
+    if min(shape) == 0:
+        raise InputError("A plant needs at least one input and one output.")
+    limits.require_at_most(max(shape), limits.CHANNELS, "inputs or outputs")
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _nested(polynomials: Any) -> Any:
+    is_flat = not _is_list(polynomials) or not any(map(_is_list, polynomials))
+    return [[polynomials]] if is_flat else polynomials
+
+
+def _rows(matrix: Any, name: str) -> Sequence[Sequence[Any]]:
+    if not _is_list(matrix) or len(matrix) == 0 or not all(map(_is_list, matrix)):
+        raise InputError(
+            f"{name} must be a list of rows, one for each output; got {reprlib.repr(matrix)}."
+        )
+    lengths = [len(row) for row in matrix]
+    if len(set(lengths)) > 1:
+        raise InputError(
+            f"The rows of {name} have {reprlib.repr(lengths)} entries. Each needs one entry for "
+            "every input; write 0 where an input has no effect."
+        )
+    _require_size((len(matrix), lengths[0]))
+    return matrix
+
+
+def _names(names: Any, count: int, what: str, letter: str) -> tuple[str, ...]:
+    names = [names] if isinstance(names, str) else names
+    if _is_list(names) and len(names) == 0:
+        return tuple(f"{letter}{k + 1}" for k in range(count))
+    if not _is_list(names) or len(names) != count or not all(isinstance(n, str) for n in names):
+        raise InputError(f"{what} must be {count} names; got {reprlib.repr(names)}.")
+    if len(set(names)) < count:
+        raise InputError(f"The names of the {what} must differ; got {reprlib.repr(names)}.")
+    return tuple(map(str, names))

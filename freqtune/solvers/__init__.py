@@ -1,0 +1,1 @@
+"""Linear programs and trust-region stepping, free of control terms."""
