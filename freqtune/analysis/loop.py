@@ -1,0 +1,226 @@
+"""The closed-loop core that every tuner and every report works through."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from freqtune.analysis.envelope import Envelope
+from freqtune.analysis.refine import Maxima, refined_maxima, subdivide
+from freqtune.analysis.response import LoopCeiling, LoopResponse
+from freqtune.analysis.stability import Stability, count_unstable_poles
+from freqtune.errors import SolverError, UnstableLoopError
+from freqtune.model.arrays import ComplexArray, RealArray
+from freqtune.model.controllers import (
+    Controller,
+    evaluate_controller,
+    evaluate_pid,
+    require_controller,
+    split_controller,
+)
+from freqtune.model.grids import DELAY_STEP, delay_limit, follow_delays, merged
+from freqtune.model.linalg import complex_log, diagonal, inverse, perron_root, plus_identity
+from freqtune.model.plant import Plant, require_plant
+
+Measure = Callable[[LoopResponse], RealArray]
+"""Real values on a response's frequencies, shaped (frequency,) or (frequency, channel)."""
+
+_CHUNK_VALUES = 200_000
+_REPORT_POINTS = 30_000
+_FAR = np.array([1e2, 1e4, 1e6])
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The largest value of a measure. A limit approached at either end has frequency 0 or inf."""
+
+    value: float
+    frequency: float
+
+
+class ClosedLoop:
+    """A plant under a controller. `response`, `peak` and `maxima` need a stable loop."""
+
+    def __init__(self, plant: Plant, controller: Controller) -> None:
+        self.plant = require_plant(plant)
+        self.controller = require_controller(controller, plant)
+        self._pid, self._compensator = split_controller(self.controller)
+        # With a dead-time compensator Q, the poles are those of the PID closed around G + Q.
+        self._seen = plant.dynamics
+        if self._compensator is not None:
+            self._seen = plant.dynamics.plus(self._compensator)
+
+    def at(self, omega: RealArray) -> LoopResponse:
+        """The closed-loop maps at any frequencies above zero."""
+        s = 1j * omega
+        return LoopResponse(
+            omega, self.plant.dynamics.evaluate(s), evaluate_controller(self.controller, s)
+        )
+
+    def sample(self, measure: Measure, omega: RealArray) -> RealArray:
+        """A measure shaped (frequency, channel), taken in pieces so that memory stays small."""
+        size = max(_CHUNK_VALUES // max(self.plant.shape) ** 2, 16)
+        pieces = [measure(self.at(omega[k : k + size])) for k in range(0, len(omega), size)]
+        return (np.concatenate(pieces) if len(pieces) > 1 else pieces[0]).reshape(len(omega), -1)
+
+    @cached_property
+    def envelope(self) -> Envelope:
+        """The bound on the loop gain that tells how far the delays must be followed."""
+        return Envelope(self._seen, self._pid)
+
+    @cached_property
+    def stability(self) -> Stability:
+        """The count of unstable closed-loop poles."""
+        return count_unstable_poles(self.envelope)
+
+    def require_stable(self, wanted: str) -> None:
+        """Raise unless the loop is stable. `wanted` names what the caller asked for."""
+        if not self.stability.stable:
+            raise UnstableLoopError(f"{self.stability} Only a stable loop has {wanted}.")
+
+    @cached_property
+    def response(self) -> LoopResponse:
+        """The maps on a grid that is refined as far as the loop gain can reach 1, coarse above."""
+        self.require_stable("margins and peaks")
+        fine, coarse = self.stability.omega, self.envelope.omega
+        beyond = [] if self._seen.is_measured else coarse[-1] * _FAR
+        rest = coarse[coarse > fine[-1] * (1 + 1e-9)]
+        response = self.at(np.concatenate([fine[0] / _FAR[1::-1], fine, rest, beyond]))
+
+        def logarithm(omega: RealArray) -> ComplexArray:
+            return complex_log(diagonal(self.at(omega).S))
+
+        # An equivalent loop has a pole wherever S_jj has a zero, which det(I + L) does not show.
+        known = complex_log(diagonal(response.S)[2 : 2 + len(fine)])
+        finer = subdivide(logarithm, fine, known, len(fine) + 2000)[0]
+        return response if len(finer) == len(fine) else self.at(merged(response.omega, finer))
+
+    @cached_property
+    def ceiling(self) -> LoopCeiling:
+        """Bounds on every map above the frequencies that `response` resolves."""
+        envelope = self.envelope
+        start = int(np.searchsorted(envelope.omega, self.stability.omega[-1] * (1 - 1e-9)))
+        omega, loop = envelope.omega[start:], envelope.bound[start:]
+        plant = self.plant.dynamics.magnitude(omega)
+        gains = np.abs(evaluate_pid(self._pid, 1j * omega))
+        if self._compensator is not None:
+            gains = gains @ inverse(plus_identity(-self._compensator.magnitude(omega) @ gains))
+            loop = plant @ gains
+        return LoopCeiling(omega, plant, gains, loop)
+
+    def reach(self, ceiling: Measure, level: RealArray | float) -> float:
+        """The frequency above which a measure cannot pass `level`, judged by its ceiling."""
+        bounds, envelope = self.ceiling, self.envelope
+        if not self._seen.longest_delay:
+            return float(bounds.omega[0])
+        small = envelope.radius[-1] < 0.9 and self._compensator is None
+        if small or ((perron_root(bounds.L) < 1) & (bounds.K >= 0).all(axis=(1, 2))).all():
+            under = ceiling(bounds).reshape(len(bounds.omega), -1) <= level
+            exceeds = ~np.asarray(under.all(axis=1))
+        else:
+            exceeds = np.ones(len(bounds.omega), dtype=bool)
+        top = float(bounds.omega[envelope.index_past(exceeds)])
+        # Far past every corner, a loop that does not roll off only repeats itself.
+        return min(top, 50 * envelope.highest_corner) if exceeds[-1] else top
+
+    def delay_frequencies(self, top: float, most_points: int = _REPORT_POINTS) -> RealArray:
+        """What `response` lacks to follow the delays up to `top`, at most `most_points`."""
+        start = max(self.stability.omega[-1], delay_limit(self._seen))
+        top = min(top, self._seen.band[1])
+        if top <= start:
+            return np.empty(0)
+        spacing = DELAY_STEP / self._seen.longest_delay
+        count = min(math.ceil((top - start) / spacing), most_points, self.envelope.most_points)
+        omega = start + spacing * (np.arange(count) + 0.5)
+        return omega[omega < self._seen.band[1]]
+
+    def sample_up_to(
+        self, measure: Measure, known: RealArray, extra: RealArray
+    ) -> tuple[RealArray, RealArray]:
+        """The `known` values on `response`, with `extra` frequencies from `delay_frequencies`."""
+        omega = self.response.omega
+        if not len(extra):
+            return omega, known
+        if self._seen.landmarks.size:
+            omega, order = np.unique(np.concatenate([omega, extra]), return_index=True)
+            return omega, np.concatenate([known, self.sample(measure, extra)])[order]
+        first, last = np.searchsorted(omega, [extra[0], extra[-1] * (1 + 1e-9)])
+        return (
+            np.concatenate([omega[:first], extra, omega[last:]]),
+            np.concatenate([known[:first], self.sample(measure, extra), known[last:]]),
+        )
+
+    def maxima(
+        self,
+        measure: Measure,
+        *,
+        ceiling: Measure | None = None,
+        limit: RealArray | float | None = None,
+        rounds: int = 3,
+    ) -> Maxima:
+        """The peaks of a measure over all frequencies, between grid points too.
+
+        `ceiling` bounds the measure on a LoopCeiling; by default the measure itself does, which
+        is right for any norm. With a `limit`, every peak that passes it is found, and peaks that
+        cannot are not refined.
+        """
+        known = measure(self.response).reshape(len(self.response.omega), -1)
+        found = known.max(axis=0)
+        level = found + 1e-5 * np.abs(found) if limit is None else np.maximum(found, limit)
+        top = self.reach(ceiling or measure, level)
+        most = _REPORT_POINTS if limit is None else self.envelope.most_points
+        extra = self.delay_frequencies(top, most)
+        if limit is not None and len(extra) == most:
+            raise SolverError(
+                f"The specification cannot be checked up to frequency {top:.3g}: the delay turns "
+                "too often. Cap the crossover or the controller gain, or use a PI controller."
+            )
+        omega, values = self.sample_up_to(measure, known, extra)
+        level = values.max(axis=0) if limit is None else limit
+        inner = slice(None) if self._seen.is_measured else slice(-len(_FAR) + 1)
+        peaks = refined_maxima(
+            lambda w: self.sample(measure, w), omega[inner], values[inner], level, rounds
+        )
+        channels = np.arange(values.shape[1])
+        return Maxima(
+            np.concatenate([peaks.omega, np.full(len(channels), omega[-1])]),
+            np.concatenate([peaks.value, values[-1]]),
+            np.concatenate([peaks.channel, channels]),
+        )
+
+    def peaks(self, measure: Measure, *, ceiling: Measure | None = None) -> list[Peak]:
+        """The highest peak of each channel of a measure."""
+        maxima = self.maxima(measure, ceiling=ceiling)
+        omega = self.response.omega
+        peaks = []
+        for channel in range(int(maxima.channel.max()) + 1):
+            value, frequency = maxima.highest(channel)
+            at_top = frequency > self.envelope.omega[-1] and not self._seen.is_measured
+            if frequency < omega[2] or at_top:
+                inner = self.sample(measure, omega[[-2 if at_top else 1]])[0, channel]
+                value = math.inf if value > 5 * inner > 0 else value
+                frequency = math.inf if at_top else 0.0
+            peaks.append(Peak(value, frequency))
+        return peaks
+
+    def peak(self, measure: Measure, *, ceiling: Measure | None = None) -> Peak:
+        """The highest peak of a measure with one channel."""
+        return self.peaks(measure, ceiling=ceiling)[0]
+
+    def plot_frequencies(self, turns: float = 12) -> RealArray:
+        """A grid for drawing this loop, stable or not, smooth through `turns` of the delay."""
+        seen, coarse = self._seen, self.envelope.omega
+        coarse = (
+            coarse[coarse <= self.envelope.highest_corner * 1e3]
+            if self.envelope.radius[-1] > 0.02
+            else coarse
+        )
+        top = 2 * np.pi * turns / seen.longest_delay if seen.longest_delay else 0.0
+        counted = self.response.omega[2:-3] if self.stability.stable else self.stability.omega
+        omega = merged(follow_delays(seen, coarse, top), counted[counted <= coarse[-1]][:3000])
+        omega = omega[omega >= seen.band[0]]
+        return np.exp(
+            np.interp(np.arange(3 * len(omega) - 2) / 3, np.arange(len(omega)), np.log(omega))
+        ).clip(*seen.band)

@@ -1,0 +1,134 @@
+"""Refinement of sampled functions of frequency: steep stretches, peaks and roots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from freqtune.model.arrays import ComplexArray, IndexArray, Mask, RealArray
+
+Sampled = Callable[[RealArray], ComplexArray]
+"""Maps frequencies to values shaped (frequency, channel)."""
+
+_LARGEST_LOG_STEP = 0.7
+_NARROWEST = 1e-10
+_ZOOM = np.linspace(0, 1, 11)
+
+
+def wrapped(angle: RealArray) -> RealArray:
+    """Angles in radians, brought into -pi to pi."""
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
+
+
+def subdivide(
+    logarithm: Sampled, omega: RealArray, values: ComplexArray, most_points: int
+) -> tuple[RealArray, ComplexArray, Mask]:
+    """Add frequencies until a complex logarithm moves little between neighbours.
+
+    Returns the grid, the values, and which intervals are still steep: they hold a zero or a
+    pole on the axis, or the budget ran out.
+    """
+    while True:
+        change = values[1:] - values[:-1]
+        steep = ~(change.real**2 + wrapped(change.imag) ** 2 <= _LARGEST_LOG_STEP**2).all(axis=1)
+        if not steep.any():
+            return omega, values, steep
+        # A double zero turns the phase a full circle inside one interval, and shows only next door.
+        split = steep.copy()
+        split[1:] |= steep[:-1]
+        split[:-1] |= steep[1:]
+        wide = omega[1:] > omega[:-1] * (1 + _NARROWEST)
+        left = np.flatnonzero(split & wide)
+        if not (steep & wide).any() or len(omega) + len(left) > most_points:
+            return omega, values, steep
+        middle = np.sqrt(omega[left] * omega[left + 1])
+        omega = np.insert(omega, left + 1, middle)
+        values = np.insert(values, left + 1, logarithm(middle), axis=0)
+
+
+@dataclass(frozen=True)
+class Maxima:
+    """Local maxima of a function with several channels."""
+
+    omega: RealArray
+    value: RealArray
+    channel: IndexArray
+
+    def highest(self, channel: int = 0) -> tuple[float, float]:
+        """The largest value of one channel, and its frequency."""
+        best = int(np.where(self.channel == channel, self.value, -np.inf).argmax())
+        return float(self.value[best]), float(self.omega[best])
+
+
+def refined_maxima(
+    function: Sampled,
+    omega: RealArray,
+    values: RealArray,
+    level: RealArray | float,
+    rounds: int,
+    most: int = 400,
+) -> Maxima:
+    """Each channel's largest sample, and every local maximum that could pass its `level`."""
+    channels = np.arange(values.shape[1])
+    best = values.argmax(axis=0)
+    middle, lower = values[1:-1], np.minimum(values[:-2], values[2:])
+    with np.errstate(invalid="ignore"):
+        # A parabola rises above its middle sample by at most a quarter of the larger drop.
+        hope = middle + (middle - lower) / 2 - level
+        rises = middle - lower > 1e-12 * np.abs(middle)
+    index, channel = np.nonzero(
+        (middle >= values[:-2]) & (middle > values[2:]) & (hope >= 0) & rises
+    )
+    if len(index) > most:
+        keep = np.argsort(hope[index, channel])[-most:]
+        index, channel = index[keep], channel[keep]
+    at, value = omega[index + 1], middle[index, channel]
+    if len(index):
+        at, value = _zoom(function, omega[index], omega[index + 2], channel, rounds)
+    return Maxima(
+        np.concatenate([at, omega[best]]),
+        np.concatenate([value, values[best, channels]]),
+        np.concatenate([channel, channels]),
+    )
+
+
+def _zoom(
+    function: Sampled, low: RealArray, high: RealArray, channel: IndexArray, rounds: int
+) -> tuple[RealArray, RealArray]:
+    each = np.arange(len(low))
+    for _ in range(rounds):
+        points = low[:, None] + (high - low)[:, None] * _ZOOM
+        values = function(points.ravel()).reshape(*points.shape, -1)[each, :, channel]
+        k = values[:, 1:-1].argmax(axis=1) + 1
+        low, high = points[each, k - 1], points[each, k + 1]
+    left, middle, right = values[each, k - 1], values[each, k], values[each, k + 1]
+    with np.errstate(all="ignore"):
+        shift = (right - left) / (2 * (2 * middle - left - right))
+        shift = np.where(np.abs(shift) <= 0.5, shift, 0)
+        rise = np.where(shift, shift * (right - left) / 4, 0)
+    return points[each, k] + shift * (high - low) / 2, middle + rise
+
+
+def refined_roots(
+    function: Callable[[RealArray], RealArray],
+    ends: tuple[RealArray, RealArray],
+    values: tuple[RealArray, RealArray],
+) -> RealArray:
+    """One root in each bracket, by false position (Anderson and Bjorck's variant).
+
+    `function` takes one frequency for each bracket and gives one value for each.
+    """
+    (a, b), (fa, fb) = ends, values
+    for _ in range(60):
+        with np.errstate(all="ignore"):
+            c = b - fb * (b - a) / (fb - fa)
+            c = np.where(np.isfinite(c), c, b)
+            if (np.abs(c - b) <= 1e-9 * c).all():
+                break
+            fc = function(c)
+            damping = 1 - fc / fb
+        crossed = fc * fb < 0
+        a = np.where(crossed, b, a)
+        fa = np.where(crossed, fb, fa * np.where(damping > 0, damping, 0.5))
+        b, fb = c, fc
+    return c

@@ -1,0 +1,80 @@
+"""The closed-loop transfer matrices on a set of frequencies, and ceilings on them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from freqtune.model.arrays import ComplexArray, RealArray
+from freqtune.model.linalg import diagonal, inverse, plus_identity, product
+
+
+class LoopResponse:
+    """Every closed-loop map at `omega`, shaped (frequency, row, column), computed when read."""
+
+    def __init__(self, omega: RealArray, plant: ComplexArray, controller: ComplexArray) -> None:
+        self.omega = omega
+        self.G = plant
+        self.K = controller
+
+    @cached_property
+    def L(self) -> ComplexArray:
+        """G K, the loop broken at the plant outputs."""
+        return product(self.G, self.K)
+
+    @cached_property
+    def S(self) -> ComplexArray:
+        """inv(I + G K), from set-points to errors."""
+        return inverse(plus_identity(self.L))
+
+    @cached_property
+    def T(self) -> ComplexArray:
+        """From set-points to outputs. As a product it keeps its digits where it is small."""
+        return product(self.S, self.L)
+
+    @cached_property
+    def KS(self) -> ComplexArray:
+        """From set-points, or noise, to plant inputs."""
+        return product(self.K, self.S)
+
+    @cached_property
+    def GS(self) -> ComplexArray:
+        """From loads at the plant inputs to outputs: S G, which equals G inv(I + K G)."""
+        return product(self.S, self.G)
+
+    @cached_property
+    def Ti(self) -> ComplexArray:
+        """The complementary sensitivity at the plant inputs."""
+        return product(self.KS, self.G)
+
+    @cached_property
+    def Si(self) -> ComplexArray:
+        """inv(I + K G), the sensitivity at the plant inputs."""
+        return plus_identity(-self.Ti)
+
+    @cached_property
+    def equivalent_loops(self) -> ComplexArray:
+        """What each loop sees with the others closed, (frequency, loop): 1 + l_j = 1/S_jj."""
+        with np.errstate(all="ignore"):
+            return (self.S * self.L.swapaxes(1, 2)).sum(axis=2) / diagonal(self.S)
+
+
+class LoopCeiling(LoopResponse):
+    """Bounds on the magnitude of every entry of every map, whatever the phases of the delays.
+
+    They follow from the Neumann series of S, so they hold where the Perron root of `loop` is
+    below 1. Singular values and mu grow with the entries, so they are bounded in the same way.
+    """
+
+    def __init__(
+        self, omega: RealArray, plant: RealArray, controller: RealArray, loop: RealArray
+    ) -> None:
+        super().__init__(omega, plant, controller)
+        self.L = loop
+
+    @cached_property
+    def S(self) -> RealArray:
+        return inverse(plus_identity(-self.L))
+
+    @cached_property
+    def Si(self) -> RealArray:
+        return plus_identity(self.Ti)

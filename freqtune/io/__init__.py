@@ -1,0 +1,1 @@
+"""Users' files in and out, and the built-in benchmark plants."""

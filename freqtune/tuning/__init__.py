@@ -1,0 +1,1 @@
+"""Specifications, the Design result and the tuning methods."""
