@@ -1,0 +1,53 @@
+"""What the commands print: results on standard output, all else on standard error."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from freqtune.errors import warn
+from freqtune.tables import Section, Tabular, json_ready, printable
+
+_WARNING = "Warning: "
+
+
+def say(message: str) -> None:
+    """A remark on standard error."""
+    print("\n".join(map(printable, message.splitlines())), file=sys.stderr)
+
+
+def print_json(data: Mapping[str, Any]) -> None:
+    """One JSON object on standard output."""
+    print(json.dumps(json_ready(data), indent=2, allow_nan=False))
+
+
+def print_text(*parts: Tabular | Section) -> None:
+    """Results as text. Their warnings join the others on standard error."""
+    blocks = []
+    for part in parts:
+        for section in part._sections() if isinstance(part, Tabular) else [part]:
+            if isinstance(section, str) and section.startswith(_WARNING):
+                warn(section.removeprefix(_WARNING))
+            else:
+                blocks.append(printable(section) if isinstance(section, str) else str(section))
+    print("\n\n".join(blocks))
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """A function of (done, total) that moves a bar, drawn only on a terminal."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console = Console(stderr=True)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(
+        *columns,
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
+    ) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,66 @@
+"""Options that several commands share, and the reading of their values."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from freqtune.errors import InputError
+from freqtune.io.atomic import require_writable
+
+Command = Callable[..., None]
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+PlotFile = Annotated[
+    Path | None, typer.Option("--plot", metavar="FILE", help="Save a plot (.png, .svg or .pdf).")
+]
+
+
+def numbers(text: str, option: str) -> list[float]:
+    """The values of an option such as --ell 0.64,0.72."""
+    try:
+        values = [float(part) for part in text.replace("\u2212", "-").split(",")]
+    except ValueError:
+        values = [math.nan]
+    if not all(map(math.isfinite, values)):
+        raise InputError(
+            f"{option} takes numbers with commas between them, such as 0.5,0.7; got {text!r}."
+        )
+    return values
+
+
+def check_outputs(*files: Path | None, plot: Path | None = None) -> None:
+    """Refuse output files that cannot be written, before the work starts."""
+    targets = [require_writable(file) for file in (*files, plot) if file is not None]
+    if len(set(targets)) < len(targets):
+        raise InputError("Two outputs are given the same file. Give each its own name.")
+    if plot is not None:
+        from freqtune.present.plots.canvas import require_image_path
+
+        require_image_path(plot)
+
+
+def option_group(name: str, build: Callable[..., Any]) -> Callable[[Command], Command]:
+    """Swap a command's parameter `name` for those of `build`, and pass it what `build` returns."""
+    group = inspect.signature(build).parameters
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**given: Any) -> None:
+            built = build(**{key: given.pop(key) for key in group})
+            command(**given, **{name: built})
+
+        parameters = [
+            member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+            for parameter in inspect.signature(command).parameters.values()
+            for member in (group.values() if parameter.name == name else [parameter])
+        ]
+        vars(run)["__signature__"] = inspect.Signature(parameters)
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate

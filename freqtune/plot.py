@@ -1,0 +1,1 @@
+"""Plots. Each takes axes as `ax`, returns the figure and never calls show()."""

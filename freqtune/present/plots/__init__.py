@@ -1,0 +1,1 @@
+"""The figures behind `freqtune.plot`, one kind to a file."""
