@@ -1,9 +1,12 @@
 """Finds a plant by its built-in name or its path."""
 
-import tomllib
 from pathlib import Path
 
+from freqtune.io.model_file import plant_from_fields
+from freqtune.io.text import read_document
 from freqtune.model.plant import Plant
+
+__all__ = ["benchmark_names", "load_plant", "plant_from_fields"]
 
 _BENCHMARKS = Path(__file__).parent / "benchmarks"
 
@@ -16,8 +19,4 @@ def benchmark_names() -> list[str]:
 def load_plant(source: str | Path) -> Plant:
     """A built-in benchmark by name, or the plant in a TOML file."""
     path = _BENCHMARKS / f"{source}.toml" if source in benchmark_names() else Path(source)
-    fields = tomllib.loads(path.read_text(encoding="utf-8"))
-    del fields["version"]
-    if "disturbance" in fields:
-        fields["disturbance"] = Plant.parse(**fields["disturbance"])
-    return Plant.parse(**fields)
+    return plant_from_fields(read_document(path))
