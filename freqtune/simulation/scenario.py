@@ -1,0 +1,233 @@
+"""What happens to a loop in a simulation: steps, set-point handling and actuator limits."""
+
+import math
+import reprlib
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, MISSING, dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from freqtune import limits
+from freqtune.errors import InputError
+from freqtune.model.arrays import positive_number, real_array
+from freqtune.model.plant import Plant, require_plant
+from freqtune.tables import Section, Table, Tabular, cell_text, json_ready
+
+FORMAT_VERSION = 1
+MOST_STEPS = 1000
+KINDS = ("setpoints", "loads", "disturbances")
+
+PerChannel = float | Sequence[float]
+
+
+@dataclass(frozen=True)
+class Step:
+    """A step of `size` at `time` in one channel, given by its name or its number from 0."""
+
+    channel: int | str
+    time: float = 0.0
+    size: float = 1.0
+
+    def __post_init__(self) -> None:
+        channel: object = self.channel
+        if isinstance(channel, Integral) and not isinstance(channel, bool) and int(channel) >= 0:
+            object.__setattr__(self, "channel", int(channel))
+        elif not isinstance(channel, str):
+            raise InputError(
+                f"A step's channel is a name or a number from 0; got {reprlib.repr(channel)}."
+            )
+        for name in ("time", "size"):
+            object.__setattr__(self, name, _number(getattr(self, name), f"A step's {name}"))
+        if self.time < 0:
+            raise InputError(f"A run starts at time 0, so a step cannot come at {self.time:g}.")
+
+
+@dataclass(frozen=True, repr=False)
+class Scenario(Tabular):
+    """Steps applied to a loop at rest, from time 0 to `horizon`.
+
+    `setpoints` act on outputs, `loads` are added to the plant inputs, and `disturbances` pass
+    through the plant's disturbance model. With r the set-point after a lag of `setpoint_filter`,
+    the P term sees `setpoint_weight` r - y and the D term `derivative_weight` r - y; each of the
+    three takes one value, or one for each output.
+
+    `input_limits` is (low, high), or one such pair for each input, with None for an open end.
+    `anti_windup` is True (back-calculation over the integral time), a tracking time, or False.
+    """
+
+    horizon: float
+    _: KW_ONLY
+    setpoints: Sequence[Step] = ()
+    loads: Sequence[Step] = ()
+    disturbances: Sequence[Step] = ()
+    setpoint_filter: PerChannel = 0.0
+    setpoint_weight: PerChannel = 1.0
+    derivative_weight: PerChannel = 1.0
+    input_limits: Any = None
+    anti_windup: bool | float = True
+
+    def __post_init__(self) -> None:
+        def store(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)
+
+        store("horizon", positive_number(_number(self.horizon, "The horizon"), "The horizon"))
+        for kind in KINDS:
+            store(kind, _steps(getattr(self, kind), kind))
+        for name in ("setpoint_filter", "setpoint_weight", "derivative_weight"):
+            store(name, _per_channel(getattr(self, name), name))
+        store("input_limits", _limit_pairs(self.input_limits))
+        if not isinstance(self.anti_windup, bool):
+            name = "anti_windup, if not true or false, is a tracking time and"
+            store("anti_windup", positive_number(self.anti_windup, name))
+        limits.require_at_most(len(self.steps), MOST_STEPS, "steps in one scenario")
+        last = max((step.time for step in self.steps), default=0.0)
+        if last >= self.horizon:
+            raise InputError(
+                f"A step at time {last:g} does not come before the horizon, {self.horizon:g}. "
+                "Lengthen the horizon or move the step."
+            )
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """The steps of all three kinds."""
+        return (*self.setpoints, *self.loads, *self.disturbances)
+
+    @classmethod
+    def each_setpoint(cls, plant: Plant, horizon: float, **options: Any) -> "list[Scenario]":
+        """One scenario for each output, with a unit step at time 0 in that set-point alone."""
+        outputs = range(require_plant(plant).shape[0])
+        return [cls(horizon, setpoints=[Step(output)], **options) for output in outputs]
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Scenario":
+        """From what `to_dict` gives. Only `horizon` is needed, and each step's `channel`."""
+        given = dict(data) if isinstance(data, Mapping) else data
+        if isinstance(given, dict) and given.pop("version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise InputError(
+                f"The scenario has format version {reprlib.repr(data['version'])}, but this "
+                f"freqtune reads version {FORMAT_VERSION}. Upgrade freqtune."
+            )
+        _require_keys(given, cls, "A scenario")
+        for kind in set(KINDS) & set(given):
+            steps = given[kind] if isinstance(given[kind], list | tuple) else [given[kind]]
+            for step in steps:
+                _require_keys(step, Step, f"A step in {kind}")
+            given[kind] = [Step(**step) for step in steps]
+        return cls(**given)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scenario as plain data. An open end of a limit becomes None."""
+        return {"version": FORMAT_VERSION} | json_ready(self)
+
+    def _sections(self) -> list[Section]:
+        return scenario_sections(self)
+
+
+def scenario_sections(scenario: Scenario, plant: Plant | None = None) -> list[Section]:
+    """The steps as a table, under the plant's names if it is given, and the settings in use."""
+    rows = []
+    for kind, word in zip(KINDS, ("set-point", "load", "disturbance"), strict=True):
+        for step in getattr(scenario, kind):
+            name = step.channel
+            if plant is not None:
+                name = channel_names(plant, kind)[channel_index(step, plant, kind)]
+            rows.append([word, str(name), step.time, step.size])
+    rows.sort(key=lambda row: row[2])
+    title = f"Scenario, to time {scenario.horizon:g}" + (f" {plant.time_unit}" if plant else "")
+    sections: list[Section] = [Table(title, ["step", "in", "time", "size"], rows)]
+    settings = [
+        f"{field.name.replace('_', ' ')} {cell_text(getattr(scenario, field.name))}"
+        for field in fields(scenario)[1 + len(KINDS) :]
+        if field.name != "input_limits" and getattr(scenario, field.name) != field.default
+    ]
+    if scenario.input_limits:
+        ranges = (f"{low:g} to {high:g}" for low, high in scenario.input_limits)
+        settings.append(f"input limits {', '.join(ranges)}")
+    return [*sections, f"With {'; '.join(settings)}."] if settings else sections
+
+
+def channel_names(plant: Plant, kind: str) -> Sequence[str]:
+    """The signals in which steps of one kind can come."""
+    if kind != "disturbances":
+        return plant.outputs if kind == "setpoints" else plant.inputs
+    if plant.disturbance is None:
+        raise InputError(
+            "The scenario has disturbances, but the plant has no disturbance model. "
+            "Give the plant one, or use loads, which act on its inputs."
+        )
+    return plant.disturbance.inputs
+
+
+def channel_index(step: Step, plant: Plant, kind: str) -> int:
+    """The number, from 0, of the channel in which a step comes."""
+    names = channel_names(plant, kind)
+    if isinstance(step.channel, int) and step.channel < len(names):
+        return step.channel
+    if step.channel in names:
+        return names.index(step.channel)
+    raise InputError(
+        f"A step in {kind} is for channel {reprlib.repr(step.channel)}, which the plant does not "
+        f"have. Use one of {', '.join(names)}, or a number from 0 to {len(names) - 1}."
+    )
+
+
+def _number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e150:
+        raise InputError(f"{name} must be one finite number; got {reprlib.repr(value)}.")
+    return float(value)
+
+
+def _steps(value: Any, kind: str) -> tuple[Step, ...]:
+    steps = [value] if isinstance(value, Step) else value
+    if not isinstance(steps, Sequence) or not all(isinstance(step, Step) for step in steps):
+        raise InputError(
+            f"{kind} must be a list of steps, such as [ft.Step(0, time=1)]; "
+            f"got {reprlib.repr(value)}."
+        )
+    return tuple(steps)
+
+
+def _per_channel(value: Any, name: str) -> float | tuple[float, ...]:
+    array = real_array(value, name)
+    if array.ndim > 1 or array.size == 0 or array.min() < 0:
+        raise InputError(
+            f"{name} takes one number of at least 0, or one for each output; "
+            f"got {reprlib.repr(value)}."
+        )
+    return array.item() if array.size == 1 else tuple(array.tolist())
+
+
+def _limit_pairs(value: Any) -> tuple[tuple[float, float], ...] | None:
+    if value is None:
+        return None
+    try:
+        is_pair = all(end is None or isinstance(end, Real) for end in value)
+        pairs = tuple(
+            (-math.inf if low is None else low + 0.0, math.inf if high is None else high + 0.0)
+            for low, high in ([value] if is_pair else value)
+        )
+        pairs = tuple((float(low), float(high)) for low, high in pairs)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            "input_limits must be (low, high), or one such pair for each input; "
+            f"got {reprlib.repr(value)}."
+        ) from None
+    for low, high in pairs:
+        if not (low <= 0 <= high and low < high):
+            raise InputError(
+                f"The input limits {low:g} to {high:g} must rise and include 0. Inputs are "
+                "changes from the operating point: a valve at 30 % has limits -30 and 70."
+            )
+    return pairs
+
+
+def _require_keys(data: Any, kind: type, what: str) -> None:
+    known = [field.name for field in fields(kind)]
+    if not isinstance(data, Mapping):
+        raise InputError(f"{what} must be a table of {', '.join(known)}; got {reprlib.repr(data)}.")
+    for key in data:
+        if key not in known:
+            raise InputError(f"{what} has no {reprlib.repr(key)}. Use {', '.join(known)}.")
+    for field in fields(kind):
+        if field.default is MISSING and field.name not in data:
+            raise InputError(f"{what} needs a {field.name}.")
