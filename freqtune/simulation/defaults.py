@@ -1,0 +1,89 @@
+"""A horizon and a scenario for those who give none, taken from the loop's own time scale."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.model.controllers import Controller
+from freqtune.model.plant import Plant, require_plant
+from freqtune.simulation.breaks import Breaks
+from freqtune.simulation.experiment import Experiment
+from freqtune.simulation.scenario import Scenario, Step
+from freqtune.simulation.window import invert_window
+
+_SAMPLES = 768
+_OWN_BAND = 0.005
+"""Of its largest distance from the final value, for the output whose set-point moved."""
+_CROSS_BAND = 0.03
+
+
+def default_horizon(plant: Plant, *controllers: Controller) -> float:
+    """The time in which a set-point step settles under the slowest of the stable controllers.
+
+    With none, it follows from the plant's lags and delays. It is rounded up to two digits.
+    """
+    return loop_horizon(require_plant(plant), [ClosedLoop(plant, c) for c in controllers])
+
+
+def default_scenario(plant: Plant, *controllers: Controller, **options: Any) -> Scenario:
+    """A unit step in each set-point in turn, each with time to settle."""
+    return setpoints_in_turn(plant, default_horizon(plant, *controllers), **options)
+
+
+def setpoints_in_turn(plant: Plant, spacing: float, **options: Any) -> Scenario:
+    """A unit step in each set-point, `spacing` apart."""
+    *times, horizon = (float(f"{k * spacing:.12g}") for k in range(plant.shape[0] + 1))
+    return Scenario(horizon, setpoints=[Step(*step) for step in enumerate(times)], **options)
+
+
+def loop_horizon(plant: Plant, loops: list[ClosedLoop]) -> float:
+    """`default_horizon` for loops whose stability may be known already."""
+    times = [_settling_time(loop) for loop in loops if loop.stability.stable]
+    return rounded_up(max(times, default=0.0) or _plant_time(plant))
+
+
+def rounded_up(time: float) -> float:
+    """The next number with two significant digits."""
+    unit = 10.0 ** (math.floor(math.log10(time)) - 1)
+    return float(f"{math.ceil(time / unit - 1e-9) * unit:.2g}")
+
+
+def _plant_time(plant: Plant) -> float:
+    dynamics = plant.dynamics
+    slowest = dynamics.corners[0]
+    if dynamics.is_measured:
+        omega = dynamics.landmarks
+        with np.errstate(all="ignore"):
+            turned = np.abs(np.angle(plant.response(omega) / plant.response(omega[:1]))) > 0.7
+        slowest = float(omega[turned.any(axis=(1, 2)).argmax()])
+    return 5 / slowest + 2 * dynamics.longest_delay
+
+
+def _settling_time(loop: ClosedLoop) -> float:
+    plant, n = loop.plant, loop.plant.shape[0]
+    steps = [Step(k, time=k) for k in range(n)]
+    experiment = Experiment(plant, loop.controller, Scenario(n, setpoints=steps))
+    none = Breaks(np.zeros(0), np.zeros((3, sum(plant.shape), n, 0)))
+    top = experiment.band_top
+    slowest = loop.stability.omega[0]
+    final = experiment.transforms(np.array([1e-3j * slowest]), top)[:n].real
+    bands = np.where(np.eye(n), _OWN_BAND, _CROSS_BAND)[..., None]
+    span, peaks, grown = 4 * _plant_time(plant), np.abs(final), False
+    for _ in range(24):
+        period = None if top == np.inf else 4 * span
+        window = invert_window(experiment, none, span, span / _SAMPLES, period, top)
+        distance = np.abs(window.values[:n] - final)
+        peaks = np.maximum(peaks, distance.max(axis=2, keepdims=True))
+        # A product of two cross terms has no units, so it tells real coupling from rounding.
+        coupled = peaks > 1e-6 * np.minimum(1 / (peaks.transpose(1, 0, 2) + 1e-300), peaks.max())
+        moving = np.flatnonzero(((distance > bands * peaks) & coupled).any(axis=(0, 1)))
+        settled = (moving[-1] + 1 if len(moving) else 1) * window.step
+        if settled > 0.7 * span:
+            span, grown = 4 * span, True
+        elif settled < span / 12 and not grown and len(moving):
+            span = 4 * settled
+        else:
+            break
+    return max(1.2 * settled, 3 * plant.dynamics.longest_delay)

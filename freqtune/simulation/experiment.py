@@ -1,0 +1,147 @@
+"""A scenario bound to one plant and controller, as arrays and Laplace transforms."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from freqtune.errors import InputError
+from freqtune.model.arrays import ComplexArray, RealArray, per_channel
+from freqtune.model.controllers import Controller, evaluate_pid, split_controller
+from freqtune.model.dynamics import Dynamics
+from freqtune.model.linalg import inverse, plus_identity, product
+from freqtune.model.plant import Plant
+from freqtune.model.rational import RationalDynamics
+from freqtune.simulation.scenario import KINDS, Scenario, channel_index
+
+JUMP_WIDTH = 1e-11
+"""A jump is stored as two samples this share of the horizon apart, so that times still rise."""
+
+
+@dataclass(frozen=True)
+class Curves:
+    """What either method computes. Straight lines between the samples follow the signals."""
+
+    time: RealArray
+    signals: RealArray
+    """The outputs, then the inputs, shaped (signal, time)."""
+    accuracy: float
+    """The estimated relative error of the IAE."""
+    input_accuracy: float
+    """The same for total variation and peak input."""
+    impulses: RealArray | None = None
+    """For each input, the summed areas of the impulses that its samples leave out."""
+    notes: tuple[str, ...] = ()
+
+
+class Experiment:
+    """The steps are gathered by time into events: `sizes` is shaped (channel, event).
+
+    Its channels are the set-points, then the loads, then the disturbances.
+    """
+
+    def __init__(self, plant: Plant, controller: Controller, scenario: Scenario) -> None:
+        self.plant, self.scenario, self.horizon = plant, scenario, scenario.horizon
+        self.dynamics = plant.dynamics
+        self.pid, self.compensator = split_controller(controller)
+        self.outputs, self.inputs = outputs, inputs = plant.shape
+        self.disturbance: Dynamics | None = None
+        if scenario.disturbances and plant.disturbance is not None:
+            self.disturbance = plant.disturbance.dynamics
+        self.models = [m for m in (self.dynamics, self.disturbance) if m is not None]
+        times = sorted({step.time for step in scenario.steps}) or [0.0]
+        self.times = np.array(times)
+        extra = self.disturbance.shape[1] if self.disturbance else 0
+        self.sizes = np.zeros((outputs + inputs + extra, len(times)))
+        for kind, first in zip(KINDS, (0, outputs, outputs + inputs), strict=True):
+            for step in getattr(scenario, kind):
+                channel = first + channel_index(step, plant, kind)
+                self.sizes[channel, times.index(step.time)] += step.size
+        self.filter, self.weight, self.derivative_weight = (
+            np.full(outputs, value) if isinstance(value, float) else per_channel(value, outputs, n)
+            for n in ("setpoint_filter", "setpoint_weight", "derivative_weight")
+            for value in [getattr(scenario, n)]
+        )
+        self.is_weighted = scenario.setpoint_weight != 1 or scenario.derivative_weight != 1
+        self.is_rational = all(isinstance(model, RationalDynamics) for model in self.models)
+        self.band_top = min(model.band[1] for model in self.models)
+        self.ideal_derivative = np.where(self.pid.tf == 0, self.pid.kd, 0.0)
+
+    @cached_property
+    def limits(self) -> RealArray:
+        """The lowest and the highest value of each input, shaped (2, input)."""
+        pairs = self.scenario.input_limits or [(-np.inf, np.inf)]
+        if len(pairs) not in (1, self.inputs):
+            raise InputError(
+                f"input_limits has {len(pairs)} pairs; give one, or {self.inputs} (one for each "
+                "input)."
+            )
+        return np.broadcast_to(np.array(pairs).T, (2, self.inputs))
+
+    @cached_property
+    def sources(self) -> tuple[RealArray, RealArray]:
+        """The fewest steps at time 0, (channel, source), and how they mix into each event."""
+        largest = np.abs(self.sizes).max(axis=1)
+        used = np.flatnonzero(largest)
+        if len(self.times) <= max(len(used), 1):
+            return self.sizes, np.eye(len(self.times))
+        used = used if len(used) else np.zeros(1, dtype=int)
+        return np.diag(largest)[:, used], self.sizes[used] / np.maximum(largest[used, None], 1e-300)
+
+    def split(self, steps: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+        """Rows of channels as set-points, loads and disturbances."""
+        end = self.outputs + self.inputs
+        return steps[: self.outputs], steps[self.outputs : end], steps[end:]
+
+    def transforms(self, s: ComplexArray, band_top: float = np.inf) -> ComplexArray:
+        """s Y and s U for each source, shaped (signal, source, point).
+
+        Towards `band_top` the plant's part fades out, and above it the plant is not evaluated.
+        """
+        setpoints, loads, disturbances = self.split(self.sources[0])
+        gains = evaluate_pid(self.pid, s)
+        wanted = setpoints[..., None]
+        if self.filter.any():
+            wanted = wanted / (self.filter[:, None, None] * s + 1)
+        demand = _times(self._setpoint_gains(s, gains), wanted.transpose(2, 0, 1))
+        if self.compensator is not None:
+            around = inverse(plus_identity(product(gains, self.compensator.evaluate(s))))
+            gains, demand = product(around, gains), _times(around, demand)
+        known = len(s) if band_top == np.inf else int(np.searchsorted(s.imag, band_top))
+        plant, gains = self.dynamics.evaluate(s[:known]), gains[:known]
+        forced = _times(plant, demand[:known] + loads[..., None].transpose(2, 0, 1))
+        if self.disturbance is not None:
+            forced += self.disturbance.evaluate(s[:known]) @ disturbances
+        outputs = _times(inverse(plus_identity(product(plant, gains))), forced)
+        if band_top < np.inf:
+            outputs *= np.exp(-12 * (s.imag[:known, None, None] / band_top) ** 8)
+        result = np.zeros((self.outputs + self.inputs, setpoints.shape[1], len(s)), dtype=complex)
+        result[: self.outputs, :, :known] = outputs.transpose(1, 2, 0)
+        result[self.outputs :] = demand.transpose(1, 2, 0)
+        result[self.outputs :, :, :known] -= _times(gains, outputs).transpose(1, 2, 0)
+        return result
+
+    def rounding_floor(self, sizes: RealArray, frequency: float) -> RealArray:
+        """The sizes that the signals would have if no terms cancelled, given their true sizes."""
+        omega = np.array([min(frequency, self.band_top)])
+        plant = self.dynamics.magnitude(omega)[0]
+        gains = np.abs(self.pid.kp) + np.abs(self.pid.ki) / frequency
+        return np.concatenate([plant @ sizes[self.outputs :], gains @ sizes[: self.outputs]])
+
+    def _setpoint_gains(self, s: ComplexArray, gains: ComplexArray) -> ComplexArray:
+        if not self.is_weighted:
+            return gains
+        pid = self.pid
+        rate = (pid.kd * (self.derivative_weight - 1))[..., None] * s / (pid.tf[..., None] * s + 1)
+        return gains + (rate + (pid.kp * (self.weight - 1))[..., None]).transpose(2, 0, 1)
+
+
+def _times(left: ComplexArray, right: ComplexArray) -> ComplexArray:
+    """left @ right for each point. Small sizes keep the point as the fastest axis in memory."""
+    if left.shape[2] > 4:
+        return left @ right
+    a, b = left.transpose(1, 2, 0), right.transpose(1, 2, 0)
+    result = a[:, 0, None] * b[0]
+    for k in range(1, len(b)):
+        result += a[:, k, None] * b[k]
+    return result.transpose(2, 0, 1)

@@ -1,0 +1,186 @@
+"""The result of a simulation: the curves, and the indices taken from them."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from freqtune.errors import InputError
+from freqtune.model.arrays import RealArray, frozen, real_array
+from freqtune.model.controllers import Controller
+from freqtune.model.plant import Plant
+from freqtune.simulation.scenario import Scenario
+from freqtune.tables import Section, Table, Tabular, json_ready
+
+SETTLING_BAND = 0.02
+
+_OUTPUT_INDICES = ("iae", "ise", "itae", "itae_restarted", "overshoot", "settling_time")
+_INPUT_INDICES = ("total_variation", "total_variation_after_start", "peak_input", "impulses")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Tabular):
+    """A closed-loop response, with one value of each index for each output or input.
+
+    Curves are shaped (time, channel). The times rise unevenly, so that straight lines between
+    the samples follow the signals; `at` gives other times. `inputs` is what the controller
+    applies, without the loads. Errors are taken against the unfiltered `setpoints`.
+    Every index of a loop that is not stable is infinite.
+    """
+
+    plant: Plant
+    controller: Controller
+    scenario: Scenario
+    _: KW_ONLY
+    time: RealArray
+    outputs: RealArray
+    inputs: RealArray
+    setpoints: RealArray
+    stable: bool | None
+    """True or False, or None when it cannot be decided."""
+    impulses: RealArray
+    """For each input, the summed areas of an unfiltered derivative's impulses."""
+    accuracy: float
+    """The estimated relative error of the IAE, in the worst output."""
+    input_accuracy: float
+    """The same for total variation and peak input."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def iae(self) -> RealArray:
+        """The integral of |r - y|."""
+        return self._judged(self._areas.sum(axis=1))
+
+    @cached_property
+    def ise(self) -> RealArray:
+        """The integral of (r - y)^2."""
+        left, right = self._errors[:, :-1], self._errors[:, 1:]
+        return self._judged((left * (left + right) + right * right) @ np.diff(self.time) / 3)
+
+    @cached_property
+    def itae(self) -> RealArray:
+        """The integral of t |r - y|, on one clock that starts at time 0."""
+        sizes, widths = np.abs(self._errors), np.diff(self.time)
+        tilt = np.diff(sizes) @ widths**2 / 12
+        return self._judged(self._areas @ (self.time[:-1] + widths / 2) + tilt)
+
+    @cached_property
+    def itae_restarted(self) -> RealArray:
+        """The ITAE on a clock that starts again at every step."""
+        starts = np.array(sorted({0.0, *(step.time for step in self.scenario.steps)}))
+        latest = starts[np.searchsorted(starts, self.time[:-1], side="right") - 1]
+        return self._judged(self.itae - self._areas @ latest if self.stable else self.itae)
+
+    @cached_property
+    def total_variation(self) -> RealArray:
+        """The summed movement of each input, with its jump from rest at time 0."""
+        return self._judged(self.total_variation_after_start + np.abs(self.inputs[0]))
+
+    @cached_property
+    def total_variation_after_start(self) -> RealArray:
+        """The same without the jump at time 0."""
+        moved = np.abs(np.diff(self.inputs.T)).sum(axis=1)
+        return self._judged(np.where(self.impulses > 0, np.inf, moved))
+
+    @cached_property
+    def peak_input(self) -> RealArray:
+        """The largest |u|."""
+        return self._judged(np.where(self.impulses > 0, np.inf, np.abs(self.inputs).max(axis=0)))
+
+    @cached_property
+    def overshoot(self) -> RealArray:
+        """How far an output passes its new set-point, in per cent of the step; NaN with no step.
+
+        Each step counts until the next one of any kind, and the worst is given.
+        """
+        worst = np.full(self.plant.shape[0], np.nan)
+        for output, _, remaining in self._setpoint_responses():
+            worst[output] = np.fmax(worst[output], max(-100 * remaining.min(), 0.0))
+        return self._judged(worst)
+
+    @cached_property
+    def settling_time(self) -> RealArray:
+        """How long an output takes to stay within 2 % of the step from its new set-point.
+
+        It is infinite if the next step or the horizon comes first, and NaN with no step.
+        """
+        worst = np.full(self.plant.shape[0], np.nan)
+        for output, time, remaining in self._setpoint_responses():
+            outside = np.flatnonzero(np.abs(remaining) > SETTLING_BAND)
+            settled = np.inf if len(outside) else 0.0
+            if len(outside) and (k := outside[-1]) < len(time) - 1:
+                edge = np.copysign(SETTLING_BAND, remaining[k])
+                share = (remaining[k] - edge) / (remaining[k] - remaining[k + 1])
+                settled = time[k] + share * (time[k + 1] - time[k]) - time[0]
+            worst[output] = np.fmax(worst[output], settled)
+        return self._judged(worst)
+
+    def at(self, times: ArrayLike) -> tuple[RealArray, RealArray]:
+        """The outputs and the inputs at any times up to the horizon, each (time, channel)."""
+        times = np.atleast_1d(real_array(times, "times")).ravel()
+        horizon = self.scenario.horizon
+        if times.size and (times.min() < 0 or times.max() > horizon * (1 + 1e-9)):
+            raise InputError(
+                f"The run covers times 0 to {horizon:g}; got {times.min():g} to {times.max():g}."
+            )
+        outputs, inputs = (
+            np.array(
+                [np.interp(times.clip(0, horizon), self.time, c, right=np.nan) for c in curves.T]
+            ).T
+            for curves in (self.outputs, self.inputs)
+        )
+        return outputs, inputs
+
+    def to_dict(self, *, curves: bool = False) -> dict[str, Any]:
+        """The indices, and the curves if asked. Infinite and undefined figures become None."""
+        names = ["stable", *_OUTPUT_INDICES, *_INPUT_INDICES, "accuracy", "input_accuracy"]
+        names += ["notes", "warnings"] + ["time", "setpoints", "outputs", "inputs"] * curves
+        data = {name: getattr(self, name) for name in names}
+        return json_ready({"scenario": self.scenario.to_dict(), **data})
+
+    @cached_property
+    def _errors(self) -> RealArray:
+        errors = self.setpoints.T - self.outputs.T
+        return errors if self.stable else np.zeros_like(errors)
+
+    @cached_property
+    def _areas(self) -> RealArray:
+        """The integral of |error| over each interval, exact where it changes sign."""
+        sizes = np.abs(self._errors)
+        heights = sizes[:, :-1] + sizes[:, 1:]
+        crossing = np.minimum(self._errors[:, :-1] * self._errors[:, 1:], 0)
+        return (heights + 2 * crossing / (heights + 1e-300)) * (np.diff(self.time) / 2)
+
+    def _judged(self, values: RealArray) -> RealArray:
+        return frozen(values if self.stable else np.full(len(values), np.inf))
+
+    def _setpoint_responses(self) -> Iterator[tuple[int, RealArray, RealArray]]:
+        """For each set-point step: its output, the times, and the share that is still to go."""
+        if not self.stable:
+            return
+        starts = np.searchsorted(self.time, sorted({step.time for step in self.scenario.steps}))
+        for first, end in zip(starts, [*starts[1:], len(self.time)], strict=False):
+            sizes = self.setpoints[first] - (self.setpoints[first - 1] if first else 0)
+            for output in np.flatnonzero(sizes).tolist() if end > first else ():
+                yield output, self.time[first:end], self._errors[output, first:end] / sizes[output]
+
+    def _sections(self) -> list[Section]:
+        remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        if not self.stable:
+            return ["The loop is not stable, so the run has no indices.", *remarks]
+        plant, sums = self.plant, (self.iae, self.ise, self.itae)
+        header = ["output", "IAE", "ISE", "ITAE", "overshoot (%)", f"settling ({plant.time_unit})"]
+        columns = plant.outputs, *sums, self.overshoot, self.settling_time
+        rows = [list(row) for row in zip(*columns, strict=True)]
+        if len(rows) > 1:
+            rows.append(["sum", *(values.sum() for values in sums), None, None])
+        moves = list(zip(plant.inputs, self.total_variation, self.peak_input, strict=True))
+        return [
+            Table("Outputs", header, rows),
+            Table("Inputs", ["input", "total variation", "peak"], moves),
+            *remarks,
+        ]
