@@ -14,6 +14,14 @@ _TUNERS = {
     "optimise": "optimise.settings:tune_from_settings",
     "eltf": "eltf.settings:eltf_from_settings",
     "robust-iae": "optimise.settings:robust_iae_from_settings",
+    "centralized-pi": "rules.centralized_pi:tune_centralized_pi",
+    "ds": "rules.direct_synthesis:tune_ds",
+    "imc": "rules.direct_synthesis:tune_imc",
+    "etf": "rules.etf:tune_etf",
+    "smith": "rules.smith:tune_smith",
+    "blt": "rules.blt:tune_blt",
+    "moment": "rules.moment:tune_moment",
+    "fit": "rules.fit:tune_fit",
 }
 METHODS = tuple(_TUNERS)
 

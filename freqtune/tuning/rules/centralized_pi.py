@@ -1,0 +1,102 @@
+"""Chen, Luan and Liu's full-matrix PI, from G(0) and G'(0)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.errors import InfeasibleError, InputError
+from freqtune.model.arrays import RealArray, positive_number
+from freqtune.model.controllers import PID
+from freqtune.model.linalg import largest_singular_value, scaled_pseudoinverse
+from freqtune.model.plant import Plant
+from freqtune.model.rational import RationalDynamics
+from freqtune.tuning.design import Achievement, Design, formula_design
+from freqtune.tuning.rules.detuning import default_remarks, least_detuning, output_time_constants
+from freqtune.tuning.rules.requirements import require_full_rank, require_rule_plant, time_constants
+
+_METHOD = "centralized-pi"
+_FASTEST = 2.0**-6
+"""How far below the default the search for a gamma takes lambda."""
+
+
+def tune_centralized_pi(
+    plant: Plant, *, lambda_: ArrayLike | None = None, gamma: float | None = None
+) -> Design:
+    """A full PI matrix that asks output i to follow exp(-d s)/(lambda s + 1) without coupling.
+
+    d is the longest delay in row i. Give `lambda_`, one value or one for each output, or a wanted
+    `gamma` (1 over the peak of T, at most 1), or neither for a well-damped default.
+    """
+    require_rule_plant(plant, _METHOD)
+    gain, slope = plant.dynamics.moments(2)
+    require_full_rank(gain, _METHOD)
+    inverse, delays = scaled_pseudoinverse(gain), plant.dynamics.delays.max(axis=1)
+
+    def controller(lambdas: RealArray) -> PID:
+        ki = inverse / (lambdas + delays)
+        bend = -(2 * lambdas * delays + delays**2) / (2 * (lambdas + delays) ** 2)
+        return PID(inverse * bend - inverse @ slope @ ki, ki)
+
+    notes: list[str] = []
+    warnings: list[str] = []
+    achieved = []
+    if lambda_ is not None and gamma is not None:
+        raise InputError("lambda and gamma both set the speed of this rule. Give only one of them.")
+    if lambda_ is not None:
+        lambdas = time_constants(lambda_, plant.shape[0])
+    elif gamma is None:
+        start = output_time_constants(plant)
+        found = least_detuning(plant, lambda factor: controller(factor * start))
+        lambdas = found.factor * start
+        notes, warnings = default_remarks(found, "lambda")
+    else:
+        wanted, start = _wanted_gamma(gamma), output_time_constants(plant)
+        found = least_detuning(
+            plant,
+            lambda factor: controller(factor * start),
+            _peak_complementary,
+            (1 + 1e-9) / wanted,
+            least=_FASTEST,
+            halvings=16,
+        )
+        if not found.met:
+            best = f"about {1 / found.value:.3g} is within reach; ask for that or less"
+            raise InfeasibleError(
+                f"No lambda gives gamma {wanted:g} on this plant: "
+                f"{best if np.isfinite(found.value) else 'none gives a stable loop'}. "
+                "gamma depends on how the outputs are scaled."
+            )
+        binding = found.factor > _FASTEST
+        lambdas = found.factor * start
+        if not binding:
+            notes.append(
+                f"Every lambda tried gives gamma above {wanted:g}; this is the smallest of them. "
+                "Check the control action, or give lambda."
+            )
+        achieved.append(Achievement("gamma, at least", wanted, 1 / found.value, True, binding))
+    if delays.any() and not isinstance(plant.dynamics, RationalDynamics):
+        listed = ", ".join(f"{delay:.3g}" for delay in delays)
+        notes.append(f"The longest delay in each row was estimated from the phase: {listed}.")
+    return formula_design(
+        plant,
+        controller(lambdas),
+        method=_METHOD,
+        settings={"lambda": lambdas.tolist()},
+        specifications=tuple(achieved),
+        notes=tuple(notes),
+        warnings=warnings,
+    )
+
+
+def _wanted_gamma(gamma: float) -> float:
+    wanted = positive_number(gamma, "gamma")
+    if wanted > 1:
+        raise InputError(
+            f"gamma cannot be above 1, since integral action makes T(0) = I; got {wanted:g}. "
+            "Values from 0.7 to 0.9 are usual."
+        )
+    return wanted
+
+
+def _peak_complementary(loop: ClosedLoop) -> float:
+    return loop.peak(lambda response: largest_singular_value(response.T)).value
