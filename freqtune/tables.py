@@ -16,16 +16,17 @@ def printable(text: str) -> str:
     return "".join("?" if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c for c in text)
 
 
-def cell_text(value: object) -> str:
-    """One table cell: numbers to four digits, a dash for no value."""
+def cell_text(value: object, digits: int = 4) -> str:
+    """One table cell: numbers to so many digits, a dash for no value."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return "-"
-        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e6 else f"{value + 0.0:.4g}"
+        whole = 10**digits <= abs(float(value)) < 1e6
+        return f"{value:.0f}" if whole else f"{value + 0.0:.{digits}g}"
     if isinstance(value, list | tuple | np.ndarray):
-        return ", ".join(cell_text(item) for item in value)
+        return ", ".join(cell_text(item, digits) for item in value)
     return "-" if value is None else printable(str(value))
 
 
@@ -49,9 +50,11 @@ class Table:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
+    digits: int = 4
 
     def __str__(self) -> str:
-        lines = [[cell_text(cell) for cell in row] for row in (self.header, *self.rows) if row]
+        rows = (self.header, *self.rows)
+        lines = [[cell_text(cell, self.digits) for cell in row] for row in rows if row]
         columns = range(max((len(line) for line in lines), default=0))
         widths = [max(len(line[k]) for line in lines if k < len(line)) for k in columns]
         pad = [str.ljust if self._is_text(k) else str.rjust for k in columns]
@@ -65,7 +68,7 @@ class Table:
         def row(cells: Sequence[object], tag: str) -> str:
             inner = "".join(
                 f'<{tag} style="text-align:{"left" if self._is_text(k) else "right"}">'
-                f"{html.escape(cell_text(cell))}</{tag}>"
+                f"{html.escape(cell_text(cell, self.digits))}</{tag}>"
                 for k, cell in enumerate(cells)
             )
             return f"<tr>{inner}</tr>"

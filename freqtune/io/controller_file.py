@@ -16,6 +16,7 @@ from freqtune.analysis.report import Report
 from freqtune.errors import InputError, warn
 from freqtune.io.atomic import write_atomically
 from freqtune.io.controller_units import rescaled, time_factor
+from freqtune.io.text import read_document
 from freqtune.model.arrays import RealArray, real_array
 from freqtune.model.controllers import PID, Controller, SmithPredictor, require_controller
 from freqtune.model.plant import Plant, require_plant
@@ -98,21 +99,12 @@ def read_controller_file(
     """All that a controller file holds, fitted to `plant` if one is given."""
     if plant is not None:
         require_plant(plant)
-    document = _read_document(path)
+    document = read_document(path)
     try:
         found = _parsed(document)
         return found if plant is None else _in_time_unit(_in_signal_order(found, plant), plant)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _read_document(path: str | os.PathLike[str]) -> Any:
-    try:
-        limits.require_at_most(os.path.getsize(path), limits.FILE_BYTES, "bytes")
-        with open(path, "rb") as file:
-            return json.loads(file.read())
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
 
 
 def _readable_json(data: Mapping[str, Any]) -> str:
@@ -136,6 +128,8 @@ def _parsed(document: Any) -> ControllerFile:
         raise InputError("it holds the error of a run that failed, and no controller.")
     nested = "controller" in top
     gains = _table(top["controller"], "controller") if nested else top
+    if nested:
+        _refuse_strays(top)
     about = top.get("plant")
     labels = (_table(about, "plant") if isinstance(about, Mapping) else {}) | top | gains
     unit = labels.get("time_unit") or ""
@@ -161,6 +155,15 @@ def _parsed(document: Any) -> ControllerFile:
         warnings=_texts(top, "warnings"),
         figures=_mapping(top.get("report") or {}, "report"),
     )
+
+
+def _refuse_strays(top: Mapping[str, Any]) -> None:
+    """Other fields pass, since a printed design has many. These would quietly change the loop."""
+    for key in top:
+        if key in (*_PARALLEL, *_STANDARD, "predictor"):
+            raise InputError(f"{key} must stand inside controller, with the other gains.")
+        if key != "time_unit" and "unit" in key:
+            raise InputError(f"unknown key {reprlib.repr(key)}. Did you mean time_unit?")
 
 
 def _mapping(value: Any, name: str) -> Mapping[str, Any]:

@@ -21,7 +21,7 @@ def time_factor(old: str, new: str) -> float:
         return 1.0
     if one not in _SECONDS or other not in _SECONDS:
         raise InputError(
-            f"The time unit {old!r} cannot be converted to {new!r}. Use ms, s, min, h or d for both."
+            f"The time unit {old!r} cannot be converted to {new!r}. Use ms, s, min, h or d."
         )
     return _SECONDS[one] / _SECONDS[other]
 

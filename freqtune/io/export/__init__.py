@@ -1,0 +1,1 @@
+"""Controllers in the forms that control systems and other programs take."""
