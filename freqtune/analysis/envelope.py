@@ -1,5 +1,7 @@
 """How large the loop can be at each frequency, whatever the phases of its delays."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from freqtune.model.arrays import Mask, RealArray
@@ -18,9 +20,9 @@ _POINTS_IN_A_GRID = 1_000_000
 class Envelope:
     """A bound on |G C| entry by entry, on a log grid that reaches the loop's final slope."""
 
-    def __init__(self, dynamics: Dynamics, pid: PID) -> None:
+    def __init__(self, dynamics: Dynamics, pid: PID, covering: Iterable[float] = ()) -> None:
         self.dynamics, self.pid = dynamics, pid
-        corners = [*dynamics.corners, *self._derivative_corners()]
+        corners = [*dynamics.corners, *self._derivative_corners(), *covering]
         self.highest_corner = max(corners)
         low, high = min(corners) / MARGIN, self.highest_corner * MARGIN
         for _ in range(8):

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from freqtune.analysis.envelope import Envelope
 from freqtune.analysis.refine import Maxima, refined_maxima, subdivide
 from freqtune.analysis.response import LoopCeiling, LoopResponse
 from freqtune.analysis.stability import Stability, count_unstable_poles
 from freqtune.errors import SolverError, UnstableLoopError
-from freqtune.model.arrays import ComplexArray, RealArray
+from freqtune.model.arrays import ComplexArray, RealArray, frequencies
 from freqtune.model.controllers import (
     Controller,
     evaluate_controller,
@@ -29,6 +30,7 @@ Measure = Callable[[LoopResponse], RealArray]
 
 _CHUNK_VALUES = 200_000
 _REPORT_POINTS = 30_000
+_NONE = np.empty(0)
 _FAR = np.array([1e2, 1e4, 1e6])
 
 
@@ -41,9 +43,12 @@ class Peak:
 
 
 class ClosedLoop:
-    """A plant under a controller. `response`, `peak` and `maxima` need a stable loop."""
+    """A plant under a controller. `response`, `peak` and `maxima` need a stable loop.
 
-    def __init__(self, plant: Plant, controller: Controller) -> None:
+    The grid of `response` covers and holds the frequencies `also`, such as a weight's features.
+    """
+
+    def __init__(self, plant: Plant, controller: Controller, also: RealArray = _NONE) -> None:
         self.plant = require_plant(plant)
         self.controller = require_controller(controller, plant)
         self._pid, self._compensator = split_controller(self.controller)
@@ -51,6 +56,13 @@ class ClosedLoop:
         self._seen = plant.dynamics
         if self._compensator is not None:
             self._seen = plant.dynamics.plus(self._compensator)
+        self._also = also[also < self._seen.band[1]]
+
+    def known_frequencies(self, omega: ArrayLike) -> RealArray:
+        """A user's frequencies, refused where the plant is not known. 0 stands for the limit."""
+        omega = frequencies(omega)
+        self.plant.response([omega.max(), omega[omega > 0].min(initial=omega.max())])
+        return np.where(omega > 0, omega, self.response.omega[0])
 
     def at(self, omega: RealArray) -> LoopResponse:
         """The closed-loop maps at any frequencies above zero."""
@@ -68,7 +80,7 @@ class ClosedLoop:
     @cached_property
     def envelope(self) -> Envelope:
         """The bound on the loop gain that tells how far the delays must be followed."""
-        return Envelope(self._seen, self._pid)
+        return Envelope(self._seen, self._pid, self._also)
 
     @cached_property
     def stability(self) -> Stability:
@@ -95,7 +107,9 @@ class ClosedLoop:
         # An equivalent loop has a pole wherever S_jj has a zero, which det(I + L) does not show.
         known = complex_log(diagonal(response.S)[2 : 2 + len(fine)])
         finer = subdivide(logarithm, fine, known, len(fine) + 2000)[0]
-        return response if len(finer) == len(fine) else self.at(merged(response.omega, finer))
+        if len(finer) == len(fine) and not self._also.size:
+            return response
+        return self.at(merged(response.omega, finer, self._also))
 
     @cached_property
     def ceiling(self) -> LoopCeiling:
@@ -143,7 +157,7 @@ class ClosedLoop:
         omega = self.response.omega
         if not len(extra):
             return omega, known
-        if self._seen.landmarks.size:
+        if self._seen.landmarks.size or self._also.size:
             omega, order = np.unique(np.concatenate([omega, extra]), return_index=True)
             return omega, np.concatenate([known, self.sample(measure, extra)])[order]
         first, last = np.searchsorted(omega, [extra[0], extra[-1] * (1 + 1e-9)])
@@ -159,12 +173,13 @@ class ClosedLoop:
         ceiling: Measure | None = None,
         limit: RealArray | float | None = None,
         rounds: int = 3,
+        noise: float = 0.0,
     ) -> Maxima:
         """The peaks of a measure over all frequencies, between grid points too.
 
         `ceiling` bounds the measure on a LoopCeiling; by default the measure itself does, which
         is right for any norm. With a `limit`, every peak that passes it is found, and peaks that
-        cannot are not refined.
+        cannot are not refined. Ripples under the relative `noise` of the measure are no peaks.
         """
         known = measure(self.response).reshape(len(self.response.omega), -1)
         found = known.max(axis=0)
@@ -181,7 +196,12 @@ class ClosedLoop:
         level = values.max(axis=0) if limit is None else limit
         inner = slice(None) if self._seen.is_measured else slice(-len(_FAR) + 1)
         peaks = refined_maxima(
-            lambda w: self.sample(measure, w), omega[inner], values[inner], level, rounds
+            lambda w: self.sample(measure, w),
+            omega[inner],
+            values[inner],
+            level,
+            rounds,
+            noise=noise,
         )
         channels = np.arange(values.shape[1])
         return Maxima(
@@ -190,9 +210,11 @@ class ClosedLoop:
             np.concatenate([peaks.channel, channels]),
         )
 
-    def peaks(self, measure: Measure, *, ceiling: Measure | None = None) -> list[Peak]:
+    def peaks(
+        self, measure: Measure, *, ceiling: Measure | None = None, noise: float = 0.0
+    ) -> list[Peak]:
         """The highest peak of each channel of a measure."""
-        maxima = self.maxima(measure, ceiling=ceiling)
+        maxima = self.maxima(measure, ceiling=ceiling, noise=noise)
         omega = self.response.omega
         peaks = []
         for channel in range(int(maxima.channel.max()) + 1):
@@ -205,9 +227,9 @@ class ClosedLoop:
             peaks.append(Peak(value, frequency))
         return peaks
 
-    def peak(self, measure: Measure, *, ceiling: Measure | None = None) -> Peak:
+    def peak(self, measure: Measure, *, ceiling: Measure | None = None, noise: float = 0.0) -> Peak:
         """The highest peak of a measure with one channel."""
-        return self.peaks(measure, ceiling=ceiling)[0]
+        return self.peaks(measure, ceiling=ceiling, noise=noise)[0]
 
     def plot_frequencies(self, turns: float = 12) -> RealArray:
         """A grid for drawing this loop, stable or not, smooth through `turns` of the delay."""

@@ -67,6 +67,7 @@ def refined_maxima(
     level: RealArray | float,
     rounds: int,
     most: int = 400,
+    noise: float = 0.0,
 ) -> Maxima:
     """Each channel's largest sample, and every local maximum that could pass its `level`."""
     channels = np.arange(values.shape[1])
@@ -75,7 +76,7 @@ def refined_maxima(
     with np.errstate(invalid="ignore"):
         # A parabola rises above its middle sample by at most a quarter of the larger drop.
         hope = middle + (middle - lower) / 2 - level
-        rises = middle - lower > 1e-12 * np.abs(middle)
+        rises = middle - lower > (1e-12 + noise) * np.abs(middle)
     index, channel = np.nonzero(
         (middle >= values[:-2]) & (middle > values[2:]) & (hope >= 0) & rises
     )

@@ -1,16 +1,44 @@
 """The report on a closed loop, and `verify`, which makes one."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from freqtune.analysis.disk import (
+    SIDES,
+    DiskMargin,
+    DiskMargins,
+    disk_table,
+    multiloop_disk_margin,
+    single_disk_margins,
+)
 from freqtune.analysis.high_frequency import band_edge_gain
 from freqtune.analysis.loop import ClosedLoop, Peak
 from freqtune.analysis.margins import LoopMargins, loop_margins, margin_table
+from freqtune.model.arrays import RealArray, require_choice
 from freqtune.model.controllers import Controller, require_controller
 from freqtune.model.linalg import largest_singular_value, rank
 from freqtune.model.plant import Plant, require_plant
-from freqtune.tables import Section, Tabular, json_ready
+from freqtune.tables import Section, Table, Tabular, json_ready
+
+MAPS = {
+    "S": "sensitivity",
+    "T": "complementary sensitivity",
+    "KS": "control gain",
+    "GS": "load gain",
+    "Si": "sensitivity at the inputs",
+    "Ti": "complementary sensitivity at the inputs",
+}
+_FIELDS = (
+    "stable unstable_poles verdict assumptions warnings loops peak_sensitivity peak_complementary "
+    "peak_control_gain peak_load_gain gamma input_gamma disk_margin"
+)
+_FRAGILE = 0.25
+"""A disk margin that gain errors of about 25 %, or phase errors of 14 degrees, use up."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,34 +90,146 @@ class Report(Tabular):
             gain = band_edge_gain(self._loop.envelope)
             if gain > 0.5:
                 found.append(f"The loop gain is still {gain:.2g} where the data ends.")
-        return tuple(found)
+        return (*found, *self._hidden_fragility())
 
     @cached_property
     def loops(self) -> tuple[LoopMargins, ...]:
         """Each loop's margins, with the other loops closed."""
         return loop_margins(self._loop) if self.stable else ()
 
-    @cached_property
-    def _sensitivity_peak(self) -> Peak | None:
-        return self._loop.peak(lambda r: largest_singular_value(r.S)) if self.stable else None
+    def peak(self, name: str) -> Peak | None:
+        """The `value` and `frequency` of the peak of the largest singular value of one map.
+
+        The maps are "S", "T", "KS", "GS", and "Si" and "Ti" at the plant inputs.
+        """
+        require_choice(name, MAPS, "name")
+        if self.stable and name not in self._peaks:
+            self._peaks[name] = self._loop.peak(lambda r: largest_singular_value(getattr(r, name)))
+        return self._peaks.get(name)
 
     @property
     def peak_sensitivity(self) -> float | None:
-        """Ms, the peak of the largest singular value of S."""
-        return self._sensitivity_peak.value if self._sensitivity_peak else None
+        """Ms, the peak of S, from set-points to errors."""
+        return self._peak_value("S")
+
+    @property
+    def peak_complementary(self) -> float | None:
+        """Mt, the peak of T, from set-points to outputs."""
+        return self._peak_value("T")
+
+    @property
+    def peak_control_gain(self) -> float | None:
+        """The peak of KS, from noise to plant inputs; infinite for an unfiltered derivative."""
+        return self._peak_value("KS")
+
+    @property
+    def peak_load_gain(self) -> float | None:
+        """The peak of GS, from loads at the plant inputs to outputs."""
+        return self._peak_value("GS")
+
+    @property
+    def gamma(self) -> float | None:
+        """1/Mt: the multiplicative uncertainty at the outputs that any frequency tolerates."""
+        return _reciprocal(self._peak_value("T"))
+
+    @property
+    def input_gamma(self) -> float | None:
+        """The same for uncertainty at the plant inputs."""
+        return _reciprocal(self._peak_value("Ti"))
+
+    def tolerated_uncertainty(self, omega: ArrayLike, *, at: str = "outputs") -> RealArray:
+        """At each frequency, the norm of multiplicative uncertainty that keeps the loop stable."""
+        require_choice(at, SIDES, "at")
+        self._loop.require_stable("a tolerance to uncertainty")
+        sizes = self._loop.sample(
+            lambda r: largest_singular_value(r.Ti if at == "inputs" else r.T),
+            self._loop.known_frequencies(omega),
+        )
+        with np.errstate(divide="ignore"):
+            return 1 / sizes[:, 0]
+
+    @property
+    def disk_margin(self) -> float | None:
+        """The smaller of the multiloop disk margins at the inputs and at the outputs."""
+        return min(side.margin for side in self._multiloop.values()) if self.stable else None
+
+    @cached_property
+    def input_disk_margins(self) -> DiskMargins | None:
+        """The multiloop and loop-at-a-time disk margins at the plant inputs."""
+        return self._disk_margins("inputs")
+
+    @cached_property
+    def output_disk_margins(self) -> DiskMargins | None:
+        """The same at the plant outputs."""
+        return self._disk_margins("outputs")
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data. Infinite and undefined figures become None."""
-        fields = ("stable", "unstable_poles", "verdict", "assumptions", "warnings", "loops")
-        return json_ready({name: getattr(self, name) for name in (*fields, "peak_sensitivity")})
+        names = *_FIELDS.split(), "input_disk_margins", "output_disk_margins"
+        peaks = {name: self.peak(name) for name in MAPS}
+        return json_ready({name: getattr(self, name) for name in names} | {"peaks": peaks})
+
+    @cached_property
+    def _peaks(self) -> dict[str, Peak]:
+        return {}
+
+    def _peak_value(self, name: str) -> float | None:
+        peak = self.peak(name)
+        return peak.value if peak else None
+
+    @cached_property
+    def _multiloop(self) -> dict[str, DiskMargin]:
+        return {at: multiloop_disk_margin(self._loop, at) for at in SIDES}
+
+    def _disk_margins(self, at: str) -> DiskMargins | None:
+        if not self.stable:
+            return None
+        return DiskMargins(self._multiloop[at], single_disk_margins(self._loop, at))
+
+    def _hidden_fragility(self) -> list[str]:
+        looks_fine = self.plant.shape != (1, 1) and all(
+            loop.phase_margin >= 30 and loop.gain_margin >= 1.5 and loop.modulus_margin >= 0.33
+            for loop in self.loops
+        )
+        if not self.stable or not looks_fine:
+            return []
+        worst = min(self._multiloop.values(), key=lambda side: side.margin)
+        if worst.margin >= _FRAGILE:
+            return []
+        return [
+            f"Each loop's own margins look fine, but the multiloop disk margin is only "
+            f"{worst.margin:.3g}: errors of {100 * (1 - worst.lower_gain_margin):.2g} % in gain or "
+            f"{worst.phase_margin:.2g} degrees in phase, in {worst.name} at once, use it up."
+        ]
 
     def _sections(self) -> list[Section]:
         sections: list[Section] = [self.verdict, *self.assumptions]
         if self.stable:
-            sections.append(margin_table(self.loops, self.plant.time_unit))
+            unit = self.plant.time_unit
+            sections += [margin_table(self.loops, unit), self._peak_table(), self._disk_table()]
         return sections + [f"Warning: {warning}" for warning in self.warnings]
+
+    def _peak_table(self) -> Table:
+        gammas = {"T": self.gamma, "Ti": self.input_gamma}
+        names = ["S", "T", "KS", "GS"] + ["Ti"] * (self.plant.shape != (1, 1))
+        rows = [
+            [f"{name}, {MAPS[name]}", peak.value, peak.frequency, gammas.get(name, "")]
+            for name in names
+            if (peak := self.peak(name))
+        ]
+        header = ["", "peak", f"frequency (rad/{self.plant.time_unit})", "gamma"]
+        return Table("Peaks of the largest singular value", header, rows)
+
+    def _disk_table(self) -> Table:
+        sides = [side for side in (self.input_disk_margins, self.output_disk_margins) if side]
+        shown = [margin for side in sides for margin in (side.multiloop, side.weakest_loop)]
+        return disk_table(shown[-1:] if self.plant.shape == (1, 1) else shown, self.plant.time_unit)
 
 
 def verify(plant: Plant, controller: Controller) -> Report:
     """Judge a controller, or the one in a Design, on a plant."""
     return Report(plant, require_controller(controller, require_plant(plant)))
+
+
+def _reciprocal(value: float | None) -> float | None:
+    return None if value is None else 1 / value if value else math.inf

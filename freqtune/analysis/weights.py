@@ -1,0 +1,99 @@
+"""Frequency weights, from a number, an expression, a python-control system or a function."""
+
+import reprlib
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from freqtune.errors import InputError
+from freqtune.model.arrays import ComplexArray, RealArray, real_array
+from freqtune.model.dynamics import Dynamics
+from freqtune.model.grids import delay_limit, follow_delays, merged
+from freqtune.model.plant import Plant
+from freqtune.model.rational import RationalDynamics
+
+_KINDS = "a number, an expression such as '(s+0.2)/(0.5s+1)', a python-control system or a function"
+
+
+class Weight:
+    """A scalar W(s) for each of `channels` signals. One serves all; a list gives one each.
+
+    A diagonal system or function also gives one each. `name` says in messages which weight it is.
+    """
+
+    def __init__(self, value: Any, channels: int = 1, name: str = "weight") -> None:
+        self.channels = channels
+        if isinstance(value, Weight):
+            parts = value._parts
+        else:
+            listed = isinstance(value, list | tuple | np.ndarray) and np.iterable(value)
+            parts = [_dynamics(item, name) for item in (value if listed else [value])]
+        self._parts: Sequence[Dynamics] = parts
+        count = sum(part.shape[0] for part in parts)
+        if count not in (1, channels):
+            each = f", or {channels} (one for each signal)" * (channels > 1)
+            raise InputError(f"The {name} has {count} entries; give one{each}.")
+
+    def __call__(self, omega: RealArray) -> ComplexArray:
+        """W(j omega), shaped (frequency, channel)."""
+        return self._stacked([part.evaluate(1j * omega) for part in self._parts])
+
+    def ceiling(self, omega: RealArray) -> RealArray:
+        """A bound on |W| that does not ripple with delays, shaped (frequency, channel)."""
+        return self._stacked([part.magnitude(omega) for part in self._parts])
+
+    def features(self) -> RealArray:
+        """Frequencies that a grid must hold to show this weight; none for a constant."""
+        found = []
+        for part in self._parts:
+            if isinstance(part, RationalDynamics) and not any(
+                term.delay or len(term.num) + len(term.den) > 2 for term in part.terms
+            ):
+                continue
+            found += [np.array(part.corners), part.landmarks]
+            if part.longest_delay:
+                limit = delay_limit(part)
+                found.append(follow_delays(part, np.array([limit, 21 * limit]), 20 * limit))
+        return merged(*found) if found else np.empty(0)
+
+    def __str__(self) -> str:
+        return "; ".join(p.describe(k, k) for p in self._parts for k in range(p.shape[0]))
+
+    def _stacked(self, matrices: list[ComplexArray]) -> ComplexArray:
+        values = np.hstack([np.diagonal(matrix, axis1=1, axis2=2) for matrix in matrices])
+        return np.broadcast_to(values, (len(values), self.channels))
+
+
+def _dynamics(value: Any, name: str) -> Dynamics:
+    try:
+        dynamics = _as_plant(value).dynamics
+    except InputError as error:
+        raise InputError(f"The {name} cannot be used. {error}") from None
+    if dynamics.is_measured:
+        raise InputError(
+            f"The {name} is sampled data, but it must be known at every frequency. Give {_KINDS}."
+        )
+    rows, columns = dynamics.shape
+    if rows != columns or dynamics.magnitude(np.array([1.37]))[0][~np.eye(rows, dtype=bool)].any():
+        raise InputError(
+            f"The {name} is a full {rows} x {columns} matrix. Give one scalar weight, a list with "
+            "one for each signal, or a diagonal matrix."
+        )
+    return dynamics
+
+
+def _as_plant(value: Any) -> Plant:
+    if isinstance(value, Plant):
+        return value
+    if isinstance(value, str):
+        return Plant.parse(value)
+    if isinstance(value, Real | np.ndarray) and not isinstance(value, bool) and np.ndim(value) == 0:
+        return Plant.from_coefficients([real_array(value, "It").item()], [1.0])
+    # A python-control system is callable too, and asking by name spares importing the package.
+    if any(kind.__module__.startswith("control.") for kind in type(value).__mro__):
+        return Plant.from_control(value)
+    if callable(value):
+        return Plant.from_function(value)
+    raise InputError(f"It must be {_KINDS} of s; got {reprlib.repr(value)}.")
