@@ -211,11 +211,11 @@ def _unstable_curves(experiment: Experiment, verdict: str) -> tuple[Curves, list
 
 def _seems_to_settle(experiment: Experiment, curves: Curves) -> bool:
     """Whether every error is smaller in the last third of the run than before."""
-    if curves.time[-1] < experiment.horizon:
-        return False
     errors = np.abs(_setpoints(experiment, curves.time) - curves.signals[: experiment.outputs])
-    late = curves.time >= (experiment.times[-1] + 2 * experiment.horizon) / 3
-    middle = ~late & (curves.time >= (2 * experiment.times[-1] + experiment.horizon) / 3)
+    end = curves.time[-1]
+    start = experiment.times[experiment.times < end].max(initial=0)
+    late = curves.time >= (start + 2 * end) / 3
+    middle = ~late & (curves.time >= (2 * start + end) / 3)
     last, before = errors[:, late].max(axis=1), errors[:, middle].max(axis=1, initial=0)
     lasting = (last >= 0.98 * before) & (last > 0.1 * errors.max(axis=1))
     return not lasting.any()

@@ -1,6 +1,225 @@
+"""Simulation by time steps of varying length, for what Laplace inversion cannot do.
+
+That is actuator limits, unstable loops, and spikes too narrow for any even grid.
+"""
+
+import heapq
+import math
+
+import numpy as np
+
 from freqtune.errors import SolverError
-from freqtune.simulation.experiment import Curves, Experiment
+from freqtune.model.arrays import RealArray
+from freqtune.simulation.collocation import (
+    DEGREE,
+    INTEGRATE,
+    NODES,
+    POWERS,
+    TO_LAST_TERM,
+    TO_POWERS,
+)
+from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
+from freqtune.simulation.loop_equations import SAME_TIME, LoopEquations, Trial, stand_in_filter
+
+MOST_ATTEMPTS = 60_000
+_ROUGH_ATTEMPTS = 4000
+_TOLERANCE = 3e-5
+_LINE_TOLERANCE = 1e-4
+_RUNAWAY = 1e12
+_FEW_TAPS = 40
+_BEND = TO_POWERS @ (POWERS * (POWERS - 1) * NODES[:, None] ** np.maximum(POWERS - 2, 0)).T
 
 
 def step_through(experiment: Experiment, *, rough: bool = False) -> Curves:
-    raise SolverError("Time stepping is not available yet.")
+    """The response of a plant with a model. It ends early if it grows 1e12 times.
+
+    A `rough` run also ends when it takes too many steps, where others raise SolverError.
+    """
+    with np.errstate(all="ignore"):
+        stepper = _Stepper(experiment)
+        stepper.run(_ROUGH_ATTEMPTS if rough else MOST_ATTEMPTS)
+    if not stepper.starts or not (rough or stepper.has_ended):
+        raise SolverError(
+            f"The simulation reached only time {stepper.time:.4g} of {experiment.horizon:g} in "
+            f"{MOST_ATTEMPTS:,} steps. Shorten the horizon, or give the derivative a slower filter."
+        )
+    if stepper.loop.drifts and not rough:
+        raise SolverError(
+            "Elements with different delays share an unstable pole, which time steps cannot "
+            "follow for this long. Shorten the horizon, or leave out the input limits."
+        )
+    return stepper.curves()
+
+
+class _Stepper:
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment, self.loop = experiment, LoopEquations(experiment)
+        self.time, self.has_ended = 0.0, False
+        self.starts: list[float] = []
+        self._values: list[RealArray] = []
+        self._scales: list[RealArray] = []
+        self._stops = [*experiment.times.tolist(), experiment.horizon]
+        """A heap of the times at which a signal may break, which steps must not cross."""
+        self._events = 0
+        self._setpoints = np.zeros((experiment.outputs, 1))
+        self._typical = _typical_sizes(experiment)
+        self._floor = self._typical.copy()
+        self._is_limited = bool(np.isfinite(experiment.limits).any())
+
+    def run(self, most_attempts: int) -> None:
+        horizon, n = self._experiment.horizon, self._experiment.outputs
+        near = SAME_TIME * horizon
+        wanted, rejected, at_stop = horizon / 256, False, self._pass_stops()
+        for _ in range(most_attempts):
+            # Steps of a few lengths let their matrices be reused.
+            step = max(horizon * 2 ** (math.floor(2 * math.log2(wanted / horizon)) / 2), 10 * near)
+            room = self._stops[0] - self.time
+            step = room if room < 1.1 * step else step
+            trial = self.loop.attempt(self.time, step)
+            error, scale = self._error(trial)
+            if not error <= 1 and step > 12 * near:
+                wanted, rejected = step * self._shrinking(trial, error), True
+                continue
+            if not np.isfinite(trial.demand).all():
+                return
+            if at_stop:
+                self._schedule_echoes(trial, step, scale, rejected)
+                if self._stops[0] < self.time + step - near:
+                    at_stop = False
+                    continue
+            end = self._stops[0] if self._stops[0] <= self.time + step + near else self.time + step
+            self.loop.accept(trial, step)
+            self.starts.append(self.time)
+            self._values.append(np.concatenate([trial.outputs, trial.inputs]))
+            self._scales.append(scale)
+            self._floor[:n] = np.maximum(self._floor[:n], 1e-3 * scale[:n])
+            self.time = end
+            if self.time >= horizon - near or (scale[:n] > _RUNAWAY * self._typical[:n]).any():
+                self.time, self.has_ended = (
+                    horizon if self.time >= horizon - near else self.time,
+                    True,
+                )
+                return
+            grown = step * min(1.1 * (error + 1e-9) ** (-1 / DEGREE), 1.5 if rejected else 4.1)
+            wanted = max(grown, wanted) if step == room else grown
+            rejected, at_stop = False, self._pass_stops()
+
+    def curves(self) -> Curves:
+        """Each step's polynomials, sampled closely enough for straight lines."""
+        experiment, n = self._experiment, self._experiment.outputs
+        edges, values = np.array([*self.starts, self.time]), np.array(self._values)
+        widths, scales = np.diff(edges), np.array(self._scales)
+        bends = np.abs(values @ _BEND).max(axis=2)
+        pieces = np.ceil(np.sqrt((bends / scales).max(axis=1) / (8 * _LINE_TOLERANCE))).clip(1, 64)
+        jumps = (np.abs(values[1:, :, 0] - values[:-1, :, -1]) > 1e-7 * scales[1:]).any(axis=1)
+        jumps |= np.isin(edges[1:-1], experiment.times)
+        counts = pieces.astype(int) + np.append(jumps, True)
+        index = np.repeat(np.arange(len(widths)), counts)
+        x = (np.arange(len(index)) - (np.cumsum(counts) - counts)[index]) / pieces[index]
+        early = np.minimum(JUMP_WIDTH * experiment.horizon, widths / 128)[index] * (x == 1)
+        time = edges[index] + x * widths[index] - early
+        time[-1] = self.time
+        signals = np.zeros((values.shape[1], len(time)))
+        for coefficients in (values @ TO_POWERS).T[::-1]:
+            signals = signals * x + coefficients[:, index]
+        low, high = experiment.limits[..., None]
+        signals[n:] = signals[n:].clip(low, high)
+        for limit in (low, high):
+            signals[n:] = np.where(
+                np.isclose(signals[n:], limit, rtol=1e-10, atol=0), limit, signals[n:]
+            )
+        errors = np.abs(values @ TO_LAST_TERM) / 2 + bends / (12 * pieces[:, None] ** 2)
+        accuracy = widths @ errors[:, :n] / (widths @ self._mean_errors(edges, values))
+        peaks = np.abs(values[:, n:]).max(axis=(0, 2)) + self._typical[n:]
+        notes = ()
+        if experiment.ideal_derivative.any():
+            notes = (
+                f"The unfiltered derivative was simulated with tf = {stand_in_filter(experiment):.2g}.",
+            )
+        rising = np.append(time[1:] > time[:-1], True)
+        return Curves(
+            time[rising],
+            signals[:, rising],
+            accuracy.max(),
+            3 * (errors[:, n:] / peaks).max(),
+            notes=notes,
+        )
+
+    def _mean_errors(self, edges: RealArray, values: RealArray) -> RealArray:
+        experiment, n = self._experiment, self._experiment.outputs
+        passed = experiment.times[:, None] <= (edges[1:] + edges[:-1]) / 2
+        errors = values[:, :n] - (experiment.sizes[:n] @ passed).T[..., None]
+        return np.abs(errors) @ INTEGRATE[-1] + self._typical[:n] / 10
+
+    def _pass_stops(self) -> bool:
+        """Take the events that are due, and say whether this time was a stop."""
+        experiment, passed = self._experiment, False
+        now = self.time + SAME_TIME * experiment.horizon
+        while self._stops[0] <= now:
+            heapq.heappop(self._stops)
+            passed = True
+        while self._events < len(experiment.times) and experiment.times[self._events] <= now:
+            self.time = max(self.time, float(experiment.times[self._events]))
+            self.loop.apply(self._events)
+            self._setpoints += experiment.sizes[: experiment.outputs, self._events, None]
+            self._events += 1
+        return passed
+
+    def _error(self, trial: Trial) -> tuple[float, RealArray]:
+        """The step's error over its tolerance, and the size of each output's error and input."""
+        signals = np.concatenate([trial.outputs - self._setpoints, trial.inputs, trial.demand])
+        n, m = len(trial.outputs), len(trial.inputs)
+        scale = np.maximum(
+            np.abs(signals).max(axis=1), np.concatenate([self._floor, self._floor[n:]])
+        )
+        error = (np.abs(signals @ TO_LAST_TERM) / scale).max() / _TOLERANCE
+        # A spike that arrives through a delay can fall between the nodes.
+        if (
+            error <= 1
+            and (trial.skipped > 10 * _TOLERANCE * scale[n + self.loop.tap_channels % m]).any()
+        ):
+            error = 100.0
+        return float(error), scale[: n + m]
+
+    def _shrinking(self, trial: Trial, error: float) -> float:
+        """The share of a rejected step to try next: up to where an input meets a limit, if one does."""
+        share = max(0.9 * error ** (-1 / DEGREE), 0.1) if error < math.inf else 0.25
+        if self._is_limited:
+            beyond = trial.demand - self._experiment.limits[..., None]
+            side, row, node = np.nonzero(beyond[..., 1:] * beyond[..., :-1] < 0)
+            before, after = beyond[side, row, node], beyond[side, row, node + 1]
+            meets = NODES[node] + (NODES[node + 1] - NODES[node]) * before / (before - after)
+            share = max(float(meets.min(initial=share)), 0.02)
+        return min(share, 0.7)
+
+    def _schedule_echoes(self, trial: Trial, step: float, scale: RealArray, rejected: bool) -> None:
+        """A signal that breaks now will break the plant's inputs again after each delay."""
+        history, loop = self.loop.history, self.loop
+        n, m = len(trial.outputs), len(trial.inputs)
+        near = SAME_TIME * self._experiment.horizon
+        last, width = history.powers[history.count - 1], history.widths[history.count - 1]
+        powers = trial.sent @ TO_POWERS
+        change = np.abs(powers[:, 0] - last.sum(axis=1))
+        if len(loop.tap_delays) <= _FEW_TAPS:
+            change += np.abs(powers[:, 1] - last @ POWERS * (step / width)) / 30
+        if rejected and step < width / 8:
+            change += 10 * np.abs(trial.sent @ TO_LAST_TERM)
+        breaks = change > 0
+        breaks[: 2 * m] = change[: 2 * m] > _TOLERANCE * np.tile(scale[n:], 2)
+        for delay in set(loop.tap_delays[breaks[loop.tap_channels]].tolist()):
+            if self.time + delay < self._experiment.horizon * (1 - SAME_TIME) and delay > max(
+                step / 1e3, near
+            ):
+                heapq.heappush(self._stops, self.time + delay)
+
+
+def _typical_sizes(experiment: Experiment) -> RealArray:
+    """About the mean size of each error and input, which sets the scale while they are near 0."""
+    n, (sources, mix) = experiment.outputs, experiment.sources
+    rate = 2 / experiment.horizon
+    sizes = experiment.transforms(np.array([rate * (1 + 1.3j)]))[..., 0]
+    sizes[:n] -= sources[:n]
+    sizes = np.nan_to_num(np.abs(sizes)) @ np.abs(mix).max(axis=1)
+    sizes += 1e-5 * experiment.rounding_floor(sizes, rate)
+    sizes[n:] = np.minimum(sizes[n:], experiment.limits[1] - experiment.limits[0])
+    return sizes / 3 + 1e-300
