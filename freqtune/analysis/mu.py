@@ -76,6 +76,13 @@ class MuBounds(Tabular):
         """The names of the figures that the given weights allow."""
         return self._problem.tests
 
+    @property
+    def description(self) -> str:
+        """The kind of uncertainty, in words."""
+        problem = self._problem
+        kind = f"{_KINDS[problem.structure]} uncertainty at the {problem.at}"
+        return kind if problem.uncertainty else "no uncertainty"
+
     def peak(self, test: str) -> MuPeak:
         """Both bounds on one of `tests`, with the frequency of its peak."""
         require_choice(test, self.tests, "test")
@@ -177,8 +184,7 @@ class MuBounds(Tabular):
         rows = [[name, p.upper, p.lower, p.frequency, p.verdict] for name, p in peaks.items()]
         weights = []
         if problem.uncertainty:
-            kind = f"{_KINDS[problem.structure]} uncertainty at the {problem.at}"
-            weights.append([kind, str(problem.uncertainty)])
+            weights.append([self.description, str(problem.uncertainty)])
         if problem.performance:
             weights.append(["performance, on S", str(problem.performance)])
         return [

@@ -89,7 +89,8 @@ def _as_plant(value: Any) -> Plant:
         return value
     if isinstance(value, str):
         return Plant.parse(value)
-    if isinstance(value, Real | np.ndarray) and not isinstance(value, bool) and np.ndim(value) == 0:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if is_number or (isinstance(value, np.ndarray) and value.ndim == 0):
         return Plant.from_coefficients([real_array(value, "It").item()], [1.0])
     # A python-control system is callable too, and asking by name spares importing the package.
     if any(kind.__module__.startswith("control.") for kind in type(value).__mro__):

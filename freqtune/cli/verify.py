@@ -1,0 +1,149 @@
+"""freqtune verify"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from freqtune.analysis.mu import MuBounds, mu
+from freqtune.analysis.report import Report
+from freqtune.cli.console import print_json, print_text, say
+from freqtune.cli.options import AsJson, PlotFile, check_outputs, option_group
+from freqtune.cli.plant_options import takes_plant
+from freqtune.errors import InputError, UnstableLoopError, warn
+from freqtune.io.controller_file import load_controller
+from freqtune.model.arrays import require_choice
+from freqtune.model.interaction import interaction
+from freqtune.model.plant import Plant
+
+_VIEWS = ("singular-values", "bode", "uncertainty", "mu")
+
+
+def _mu_option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="mu")
+
+
+def _read_weights(
+    uncertainty: Annotated[
+        list[str] | None,
+        _mu_option(
+            "--uncertainty",
+            "WEIGHT",
+            "Relative plant error, such as '(s+0.2)/(0.5s+1)'. Repeat it for one per signal.",
+        ),
+    ] = None,
+    performance: Annotated[
+        list[str] | None,
+        _mu_option(
+            "--performance",
+            "WEIGHT",
+            "Weight on S, such as '(s/2+0.05)/s'. Repeat it for one per output.",
+        ),
+    ] = None,
+    at: Annotated[
+        str | None, _mu_option("--at", "SIDE", "Where the error acts: inputs (default) or outputs.")
+    ] = None,
+    structure: Annotated[
+        str | None,
+        _mu_option("--structure", "KIND", "Of the error: diagonal (default), full or real."),
+    ] = None,
+) -> dict[str, Any]:
+    if not uncertainty and (at or structure):
+        raise InputError("--at and --structure describe an uncertainty; give --uncertainty too.")
+    given = {
+        "uncertainty": uncertainty,
+        "performance": performance,
+        "at": at,
+        "structure": structure,
+    }
+    return {name: value for name, value in given.items() if value}
+
+
+@takes_plant
+@option_group("weights", _read_weights)
+def verify(
+    plant: Plant,
+    controller: Annotated[
+        Path, typer.Argument(metavar="CONTROLLER", help="A file, as saved by tune --out.")
+    ],
+    weights: dict[str, Any],
+    checked: Annotated[
+        bool, typer.Option("--cross-check", help="Have python-control recompute the figures.")
+    ] = False,
+    with_interaction: Annotated[
+        bool, typer.Option("--interaction", help="Show the RGA, its variants and the pairings.")
+    ] = False,
+    as_json: AsJson = False,
+    plot: PlotFile = None,
+    view: Annotated[
+        str | None,
+        typer.Option(
+            "--view",
+            metavar="KIND",
+            help="What --plot draws: singular-values (default), bode, uncertainty, or mu "
+            "(default with weights).",
+        ),
+    ] = None,
+) -> None:
+    """Judge a controller: stability, margins, peaks, disk margins and mu."""
+    view = _checked_view(view, plot, weights)
+    check_outputs(plot=plot)
+    report = Report(plant, load_controller(controller, plant))
+    parts: dict[str, Any] = {"report": report}
+    if weights:
+        # mu checks its weights first, so bad ones are refused whatever the verdict.
+        try:
+            parts["mu"] = mu(plant, report.controller, **weights)
+        except UnstableLoopError:
+            parts["mu"] = None
+    if with_interaction:
+        parts["interaction"] = interaction(plant)
+    if checked:
+        parts["cross_check"] = _cross_check(report)
+    if as_json:
+        for warning in report.warnings:
+            warn(warning)
+        data = {name: part and part.to_dict() for name, part in parts.items()}
+        print_json({"controller": report.controller.to_dict()} | data)
+    else:
+        print_text(*(part for part in parts.values() if part))
+    if plot:
+        _save_plot(plot, view, report, parts.get("mu"))
+    if not report.stable:
+        raise typer.Exit(1)
+
+
+def _checked_view(view: str | None, plot: Path | None, weights: dict[str, Any]) -> str:
+    if view is None:
+        return "mu" if weights else _VIEWS[0]
+    require_choice(view, _VIEWS, "--view")
+    if plot is None:
+        raise InputError("--view chooses what --plot draws; give --plot FILE too.")
+    if view == "mu" and not weights:
+        raise InputError("--view mu needs a weight; give --uncertainty, --performance or both.")
+    return view
+
+
+def _cross_check(report: Report) -> Any:
+    from freqtune.analysis.cross_check import cross_check
+
+    try:
+        return cross_check(report.plant, report.controller)
+    except UnstableLoopError:
+        say("There is no cross-check, since the loop is not stable.")
+        return None
+
+
+def _save_plot(path: Path, view: str, report: Report, bounds: MuBounds | None) -> None:
+    from freqtune.present.plots import canvas, frequency, robustness
+
+    if not report.stable and view != "bode":
+        say("The plot is a Bode plot, since the others need a stable loop.")
+        view = "bode"
+    plots: dict[str, Any] = {
+        "singular-values": frequency.singular_values,
+        "bode": frequency.bode,
+        "uncertainty": robustness.uncertainty,
+        "mu": robustness.mu,
+    }
+    canvas.save_figure(plots[view](bounds if view == "mu" else report), path)
