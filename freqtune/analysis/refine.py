@@ -29,7 +29,8 @@ def subdivide(
     pole on the axis, or the budget ran out.
     """
     while True:
-        change = values[1:] - values[:-1]
+        with np.errstate(invalid="ignore"):
+            change = values[1:] - values[:-1]
         steep = ~(change.real**2 + wrapped(change.imag) ** 2 <= _LARGEST_LOG_STEP**2).all(axis=1)
         if not steep.any():
             return omega, values, steep

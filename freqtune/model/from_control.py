@@ -94,18 +94,20 @@ def _delayed(dynamics: RationalDynamics, delays: RealArray) -> RationalDynamics:
 def _modes(a: RealArray) -> ComplexArray:
     """Eigenvalues, with those that rounding moved off the origin put back."""
     modes = np.linalg.eigvals(a).astype(complex)
-    power, zeros = np.eye(len(a)), 0
-    norm = np.linalg.norm(a, 2) or 1.0
-    for order in range(1, 5):
-        power = power @ a / norm
-        nullity = int((np.linalg.svd(power, compute_uv=False) < 1e-14).sum())
-        nullity = min(nullity, int((np.abs(modes) <= norm * 1e-14 ** (1 / order)).sum()))
-        smallest = modes[np.argsort(np.abs(modes))[:nullity]]
-        # Rounding spreads a repeated zero evenly around the origin, so the sum stays zero.
-        if nullity <= zeros or abs(smallest.sum()) > 1e-13 * norm:
+    order, norm = np.argsort(np.abs(modes)), np.linalg.norm(a, 2)
+    # Rounding moves a double zero by 1e-8, but leaves the null spaces that make it up.
+    rest, zeros = a, 0
+    while len(rest):
+        _, values, vh = np.linalg.svd(rest)
+        kept = vh[values > 1e-14 * len(a) * norm]
+        if len(kept) == len(rest):
             break
-        zeros = nullity
-    modes[np.argsort(np.abs(modes))[:zeros]] = 0
+        rest = kept @ rest @ kept.T
+        # It also spreads the copies evenly around the origin, unlike truly slow poles.
+        smallest = modes[order[: len(a) - len(rest)]]
+        if abs(smallest.sum()) <= 1e-13 * norm:
+            zeros = len(smallest)
+    modes[order[:zeros]] = 0
     return modes
 
 

@@ -1,5 +1,6 @@
 """Plants known only as a function of s. Their corners, delays and poles are found by probing."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from freqtune.errors import InputError
 from freqtune.model import poles
 from freqtune.model.arrays import ComplexArray, RealArray, frozen
 from freqtune.model.dynamics import Dynamics, Pole
+from freqtune.model.pole_search import fitted_poles, newton_poles
 
 _PROBES = np.geomspace(1e-12, 1e12, 24 * 8 + 1)
 _STEP = 1e-8
@@ -41,7 +43,9 @@ class UserFunction:
 
     def __call__(self, s: ComplexArray) -> ComplexArray:
         if self._frequency_axis is not None:
-            return self._at_once(s, self._frequency_axis)
+            # One s on a pole may spoil the whole call; then each is taken alone.
+            with contextlib.suppress(ArithmeticError, ValueError):
+                return self._at_once(s, self._frequency_axis)
         values = np.full((len(s), *self.shape), np.nan, dtype=complex)
         for k, point in enumerate(s):
             try:
@@ -224,29 +228,6 @@ class FunctionDynamics(Dynamics):
         sharpest = axis[1:-1][np.argsort(bends)[-20:]]
         fan = np.outer(axis[::40], np.exp(1j * np.array([0.0, 0.6, 1.2, 1.5])))
         with np.errstate(all="ignore"):
-            found = _newton_poles(mixed, np.concatenate([1j * sharpest, fan.ravel()]), low, high)
+            starts = np.concatenate([1j * sharpest, fan.ravel(), fitted_poles(mixed, low, high)])
+            found = newton_poles(mixed, starts, low, high)
         return found + [pole.conjugate() for pole in found if pole.imag]
-
-
-def _newton_poles(
-    function: Callable[[ComplexArray], ComplexArray], s: ComplexArray, low: float, high: float
-) -> list[complex]:
-    """Upper-half-plane poles near or right of the axis, each listed as often as its order."""
-    settled: list[complex] = []
-    for _ in range(80):
-        s = s[(np.abs(s) > 1e-3 * low) & (np.abs(s) < 1e3 * high) & (s.real > -0.5 * np.abs(s))]
-        if not s.size:
-            break
-        here, ahead = 1 / function(s), 1 / function(s * (1 + 1e-10))
-        step = np.where(np.abs(here) > 0, 1e-10 * s * here / (ahead - here), 0)
-        done = np.abs(step) < 1e-8 * np.abs(s)
-        settled += (s - step)[done].tolist()
-        s = (s - step)[~done]
-    found = []
-    upper = (complex(p.real, abs(p.imag) * (abs(p.imag) > 1e-6 * abs(p))) for p in settled)
-    for group in poles.clusters(upper, 1e-5):
-        near, far = np.abs(function(group[0] * (1 + np.array([1e-5, 1e-4]))))
-        order = np.log10(near / far)
-        if np.isfinite(order):
-            found += [group[0]] * round(order)
-    return found

@@ -1,7 +1,7 @@
 """Transfer matrices made of rational functions and exact delays."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +12,14 @@ from freqtune.errors import InputError
 from freqtune.model import poles
 from freqtune.model.arrays import ComplexArray, IndexArray, RealArray, frozen, real_array
 from freqtune.model.dynamics import Dynamics, Pole
+from freqtune.model.polynomials import (
+    horner,
+    monomial_text,
+    polynomial_text,
+    stack,
+    trailing_zeros,
+    without_origin_noise,
+)
 
 _COEFFICIENT_RANGE = 1e150
 
@@ -27,12 +35,12 @@ class Term:
     delay: float
 
     def __str__(self) -> str:
-        text = _polynomial_text(self.num)
+        text = polynomial_text(self.num)
         if self.delay:
-            text += f" exp(-{_monomial_text(self.delay, 1)})"
+            text += f" exp(-{monomial_text(self.delay, 1)})"
         if len(self.den) == 1 and self.den[0] == 1:
             return text
-        below = _polynomial_text(self.den)
+        below = polynomial_text(self.den)
         return f"{text} / {below if below.startswith('(') else f'({below})'}"
 
 
@@ -61,7 +69,8 @@ def checked_term(output: int, input: int, num: object, den: object, delay: float
             f"The delay of {where} is {delay:g}. A delay cannot be negative: "
             "exp(-3s) is a delay of 3."
         )
-    shared = min(_trailing_zeros(top), _trailing_zeros(bottom)) if top.any() else 0
+    top, bottom = without_origin_noise(top, bottom)
+    shared = min(trailing_zeros(top), trailing_zeros(bottom)) if top.any() else 0
     top, bottom = top[: len(top) - shared], bottom[: len(bottom) - shared]
     return Term(output, input, frozen(top), frozen(bottom), float(delay))
 
@@ -76,8 +85,8 @@ class RationalDynamics(Dynamics):
         )
         # An all-zero matrix is evaluated through one zero term.
         stacked = self.terms or (Term(0, 0, np.zeros(1), np.ones(1), 0.0),)
-        self._num = _stack([term.num for term in stacked])
-        self._den = _stack([term.den for term in stacked])
+        self._num = stack([term.num for term in stacked])
+        self._den = stack([term.den for term in stacked])
         self._delay = np.array([term.delay for term in stacked])
         self._output = np.array([term.output for term in stacked])
         self._input = np.array([term.input for term in stacked])
@@ -163,7 +172,7 @@ class RationalDynamics(Dynamics):
     def perturbed(self, gain: RealArray, lag: RealArray, delay: RealArray) -> Dynamics:
         def scaled(term: Term) -> Term:
             at = term.output, term.input
-            powers = np.arange(len(term.den))[::-1] - _trailing_zeros(term.den)
+            powers = np.arange(len(term.den))[::-1] - trailing_zeros(term.den)
             den = term.den * lag[at] ** np.maximum(powers, 0)
             return replace(term, num=term.num * gain[at], den=den, delay=term.delay * delay[at])
 
@@ -186,7 +195,7 @@ class RationalDynamics(Dynamics):
     def _rational_parts(self, s: ComplexArray) -> ComplexArray:
         """num/den, shaped (term, point)."""
         with np.errstate(all="ignore"):
-            values = _horner(self._num, s) / _horner(self._den, s)
+            values = horner(self._num, s) / horner(self._den, s)
             if len(self._den) > 8:
                 # High powers of a large s overflow; powers of 1/s do not.
                 large = np.abs(s) > self.corners[1]
@@ -208,10 +217,10 @@ class RationalDynamics(Dynamics):
 
     def _laurent_series(self, count: int) -> tuple[RealArray, RealArray]:
         """Coefficients at s = 0: those of negative powers (lowest first), and `count` others."""
-        depth = max((_trailing_zeros(term.den) for term in self.terms), default=0)
+        depth = max((trailing_zeros(term.den) for term in self.terms), default=0)
         total, size = np.zeros((2, depth + count, *self.shape))
         for term in self.terms:
-            integrators = _trailing_zeros(term.den)
+            integrators = trailing_zeros(term.den)
             series = _taylor_series(term, integrators, integrators + count)
             total[depth - integrators :, term.output, term.input] += series
             size[depth - integrators :, term.output, term.input] += np.abs(series)
@@ -228,39 +237,3 @@ def _taylor_series(term: Term, integrators: int, count: int) -> RealArray:
     for k in range(count):
         series[k] = (top[k] - series[:k] @ bottom[k:0:-1]) / bottom[0]
     return series
-
-
-def _trailing_zeros(coefficients: RealArray) -> int:
-    return int(len(coefficients) - 1 - np.flatnonzero(coefficients)[-1])
-
-
-def _stack(polynomials: Sequence[RealArray]) -> RealArray:
-    """Polynomials as columns, padded with leading zeros."""
-    stacked = np.zeros((max(map(len, polynomials)), len(polynomials)))
-    for column, polynomial in zip(stacked.T, polynomials, strict=True):
-        column[-len(polynomial) :] = polynomial
-    return stacked
-
-
-def _horner(coefficients: RealArray, s: ComplexArray) -> ComplexArray:
-    values = np.empty((coefficients.shape[1], len(s)), dtype=complex)
-    values[:] = coefficients[0, :, None]
-    for row in coefficients[1:]:
-        values *= s
-        values += row[:, None]
-    return values
-
-
-def _monomial_text(coefficient: float, power: int) -> str:
-    number = f"{coefficient:.10g}"
-    if power == 0:
-        return number
-    factor = {"1": "", "-1": "-"}.get(number, number + "*" * ("e" in number))
-    return f"{factor}s" + f"^{power}" * (power > 1)
-
-
-def _polynomial_text(coefficients: RealArray) -> str:
-    top = len(coefficients) - 1
-    parts = [_monomial_text(c, top - k) for k, c in enumerate(coefficients) if c]
-    text = " + ".join(parts).replace("+ -", "- ")
-    return f"({text})" if len(parts) > 1 else text
