@@ -5,7 +5,6 @@ too coarse, a shorter window with a finer step follows, so time scales may lie f
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,46 +12,33 @@ from freqtune.model.arrays import RealArray
 from freqtune.model.rational import RationalDynamics
 from freqtune.simulation.breaks import Breaks, arrival_times, find_breaks
 from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
+from freqtune.simulation.gauge import RESOLVED, Gauge
 from freqtune.simulation.window import USABLE, Window, invert_window
 
 _FIRST_SAMPLES = 768
 _FEWEST_SAMPLES = 384
-_MOST_SAMPLES = 200_000
 _MOST_VALUES = 12_000_000
-_SUM_TOLERANCE = 3e-4
-"""For the error that one window adds to an IAE or a total variation."""
-_POINT_TOLERANCE = 3e-4
-"""For the error at any one time, relative to the signal's peak."""
-
-
-@dataclass(frozen=True)
-class _Errors:
-    """A window's estimated errors over their tolerances, shaped (signal, time)."""
-
-    point: RealArray
-    remaining: RealArray
-    """Summed from each time to the window's end."""
-
-    def worst(self) -> RealArray:
-        return np.maximum(self.point, self.remaining).max(axis=0)
 
 
 class Inversion:
     """`loop_top` is a frequency above which the loop gain is small."""
 
-    def __init__(self, experiment: Experiment, loop_top: float, band_top: float) -> None:
+    def __init__(
+        self, experiment: Experiment, loop_top: float, band_top: float, most_samples: int
+    ) -> None:
         self._experiment, self._band_top = experiment, band_top
         self._span = experiment.horizon - float(experiment.times[0])
         self._breaks = find_breaks(experiment, self._span / USABLE)
         self._fastest = max(_fastest_rate(experiment), loop_top / 2 if band_top == np.inf else 0)
         n, mix = experiment.outputs, experiment.sources[1]
         self._setpoints = experiment.sources[0][:n, :, None]
-        self._lasts = experiment.horizon - experiment.times[(mix != 0).argmax(axis=1)]
         self._impulses = self._impulse_areas()
+        models = (*experiment.models, *filter(None, [experiment.compensator]))
+        self._delay = max(model.longest_delay for model in models)
         signals = (n + experiment.inputs) * len(mix)
-        self._most = max(min(_MOST_SAMPLES, _MOST_VALUES // signals), 2 * _FIRST_SAMPLES)
+        self._most = max(min(most_samples, _MOST_VALUES // signals), 2 * _FIRST_SAMPLES)
         self._period: float | None = None
-        self._peak = self._total = self._floor = np.zeros(0)
+        self._gauge = Gauge(experiment, self._fastest, self._impulses > 0)
 
     @property
     def is_possible(self) -> bool:
@@ -69,7 +55,7 @@ class Inversion:
 
     def _windows(self) -> tuple[list[Window], RealArray]:
         """Windows from coarse to fine, and each signal's estimated relative error."""
-        experiment, span = self._experiment, self._span
+        experiment, span, gauge = self._experiment, self._span, self._gauge
         step = span / _FIRST_SAMPLES
         error = np.zeros(experiment.outputs + experiment.inputs)
         # A resonance above a window's reach would leave no trace in it.
@@ -81,37 +67,51 @@ class Inversion:
         if self._band_top < np.inf:
             step = self._find_period(step)
         windows = [self._invert(span, step)]
-        errors = self._errors(windows[0])
+        errors = gauge.errors(windows[0])
         while True:
             window, worst = windows[-1], errors.worst()
+            if (echoes := self._unresolved_echoes(window)) > 0:
+                worst[: int(echoes / window.step) + 1] += 10
             if worst.max() <= 1:
-                return windows, error + self._left(errors, 0)
+                return windows, error + errors.left(0)
             last = int(np.flatnonzero(~(worst <= 1))[-1]) + 1
-            span = min((1.15 * last + 8) * window.step, window.span)
+            rough = min((last + 8) * window.step, window.span)
             step = window.step / min(max(1.25 * math.sqrt(worst.max()), 2), 12)
-            finer = self._finer(windows, span, min(step, span / _FEWEST_SAMPLES))
+            finer = self._finer(windows, rough, step)
             if finer is None:
-                return windows, error + self._left(errors, 0)
-            error += self._left(errors, int(finer.span / window.step))
+                return windows, error + errors.left(0) + (0.01 if echoes else 0)
+            error += errors.left(int(finer.span / window.step))
             windows = [w for w in windows if w.span > finer.span * (1 + 1e-9)] + [finer]
-            errors = self._errors(finer)
+            errors = gauge.errors(finer)
 
-    def _finer(self, windows: list[Window], span: float, step: float) -> Window | None:
-        """A window that ends in agreement with the coarser ones, or None if it is too large."""
+    def _unresolved_echoes(self, window: Window) -> float:
+        """Until when a loop that does not roll off rings with its delays, too fast for a window."""
+        breaks, delay = self._breaks, self._delay
+        if breaks is None or window.step < delay / 8 or not breaks.time[-1] > 2 * delay > 0:
+            return 0.0
+        sizes = np.abs(breaks.sizes[1]).sum(axis=1)
+        return float(
+            breaks.time[(sizes > 1e-4 * self._gauge.peak[:, None]).any(axis=0)].max(initial=0)
+        )
+
+    def _finer(self, windows: list[Window], rough: float, step: float) -> Window | None:
+        """A window that covers the `rough` time and ends in agreement with the coarser ones.
+
+        None if that takes too many samples.
+        """
+        # A spike too narrow for the coarser windows returns within one delay, or never.
+        quiet = self._delay if windows[-1].step * self._fastest > RESOLVED else 0.0
+        span = min(rough + max(quiet, 0.15 * rough), self._span)
+        step = min(step, span / _FEWEST_SAMPLES)
         while True:
             step = max(step, (self._period or span) / self._most, 30 * JUMP_WIDTH * span)
             if step > 0.7 * windows[-1].step or step < 1e-14 * self._span:
                 return None
             finer = self._invert(span, step)
             coarse = next((w for w in reversed(windows) if w.span > span * (1 + 1e-9)), None)
-            if coarse is None:
+            if coarse is None or self._gauge.agree(finer, coarse, span - max(quiet, 0.1 * span)):
                 return finer
-            times = np.arange(math.ceil(0.9 * span / coarse.step), span / coarse.step) * coarse.step
-            gap = np.abs(finer.at(times) - coarse.at(times)) * (times <= self._lasts[:, None])
-            peak = np.maximum(self._peak, np.abs(finer.values).max(axis=2).sum(axis=1))
-            if (gap.sum(axis=1) <= 4 * (self._tolerance() * peak)[:, None]).all():
-                return finer
-            span = min(3 * span, self._span)
+            span = min(2 * span, self._span)
 
     def _invert(self, span: float, step: float) -> Window:
         breaks = self._breaks
@@ -136,53 +136,6 @@ class Inversion:
             if (gap[: len(size)] <= 1e-3 * size + 1e-9 * size.max()).all():
                 break
         return step
-
-    def _tolerance(self) -> RealArray:
-        """An input with impulses has no finite index, so its curve need only look right."""
-        loose = np.where(self._impulses > 0, 30.0, 1.0)
-        return _POINT_TOLERANCE * np.concatenate([np.ones(self._experiment.outputs), loose])
-
-    def _errors(self, window: Window) -> _Errors:
-        """Second differences measure both the interpolation's error and what the FFT missed."""
-        n, smooth = self._experiment.outputs, window.smooth
-        bend = np.abs(smooth[..., 2:] - 2 * smooth[..., 1:-1] + smooth[..., :-2])
-        sizes = np.abs(window.values)
-        sizes[:n] = np.abs(window.values[:n] - self._setpoints)
-        moves = np.diff(window.values[n:])
-        turns = bend[n:] * (moves[..., 1:] * moves[..., :-1] < 0)
-        for source, last in enumerate(self._lasts):
-            end = int(last / window.step) + 2
-            bend[:, source, end:] = turns[:, source, end:] = moves[:, source, end:] = 0
-            sizes[:, source, end:] *= 1e-3
-        sizes = sizes.sum(axis=1)
-        total = np.concatenate(
-            [sizes[:n].sum(axis=1) * window.step, np.abs(moves).sum(axis=(1, 2))]
-        )
-        if not self._peak.size:
-            floor = 1e-5 * self._experiment.rounding_floor(sizes.mean(axis=1), 10 / self._span)
-            self._peak = floor + 1e-300
-            self._total = self._peak * np.where(np.arange(len(floor)) < n, self._span / 10, 1)
-        self._peak = np.maximum(self._peak, sizes.max(axis=1))
-        self._total = np.maximum(self._total, total)
-        self._total[n:] = np.maximum(self._total[n:], 1e-2 * self._peak[n:])
-        bend = bend.sum(axis=1)
-        added = np.concatenate([bend[:n] * (window.step / 12), turns.sum(axis=1) / 4])
-        added[n:][self._impulses > 0] = 0
-        added /= (_SUM_TOLERANCE * self._total)[:, None]
-        return _Errors(
-            bend / (8 * self._tolerance() * self._peak)[:, None],
-            np.cumsum(added[:, ::-1], axis=1)[:, ::-1],
-        )
-
-    def _left(self, errors: _Errors, start: int) -> RealArray:
-        """The relative error that a window's samples from `start` on leave in each index."""
-        n = self._experiment.outputs
-        if start >= errors.point.shape[1]:
-            return np.zeros(len(errors.point))
-        left = _SUM_TOLERANCE * errors.remaining[:, start]
-        at_a_peak = _POINT_TOLERANCE * errors.point[n:, start:].max(axis=1) * (self._impulses == 0)
-        left[n:] = np.maximum(left[n:], at_a_peak / 2)
-        return left
 
     def _impulse_areas(self) -> RealArray:
         n, mix = self._experiment.outputs, self._experiment.sources[1]

@@ -232,7 +232,7 @@ def stand_in_filter(experiment: Experiment) -> float:
     """A filter for an unfiltered derivative that is too fast to change the outputs."""
     pid = experiment.pid
     both = (experiment.ideal_derivative != 0) & (pid.kp != 0)
-    times = np.abs(pid.kd[both] / pid.kp[both])
+    times = np.append(np.abs(pid.kd[both] / pid.kp[both]), experiment.filter[experiment.filter > 0])
     shortest = times.min(initial=1 / experiment.dynamics.corners[1])
     return float(max(STAND_IN_FILTER * shortest, 1e3 * SAME_TIME * experiment.horizon))
 

@@ -17,10 +17,14 @@ from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
 from freqtune.simulation.inversion import Inversion
 from freqtune.simulation.run import Run
 from freqtune.simulation.scenario import Scenario
-from freqtune.simulation.stepping import step_through
+from freqtune.simulation.stepping import MOST_ATTEMPTS, step_through
 
 ACCURACY = 1e-3
 _ROUGH_INPUTS = 0.02
+_QUICK_SAMPLES = 40_000
+_MOST_SAMPLES = 250_000
+_QUICK_ATTEMPTS = 6000
+_NOISE = 2e-9
 
 
 def simulate(plant: Plant, controller: Controller, scenario: Scenario | None = None) -> Run:
@@ -55,15 +59,19 @@ def simulate_loop(loop: ClosedLoop, scenario: Scenario | None = None) -> Run:
             curves, warnings = _with_remarks(experiment, curves)
     else:
         curves, warnings = _unstable_curves(experiment, str(loop.stability))
-    n = experiment.outputs
+    n, setpoints = experiment.outputs, _setpoints(experiment, curves.time)
+    # Rounding noise in a settled output would add up in the ITAE of a very long run.
+    outputs = curves.signals[:n]
+    noise = _NOISE * np.abs(outputs).max(axis=1, keepdims=True) if stable else 0
+    np.copyto(outputs, setpoints, where=np.abs(outputs - setpoints) < noise)
     return Run(
         loop.plant,
         loop.controller,
         scenario,
         time=frozen(curves.time),
-        outputs=frozen(curves.signals[:n].T),
+        outputs=frozen(outputs.T),
         inputs=frozen(curves.signals[n:].T),
-        setpoints=frozen(_setpoints(experiment, curves.time).T),
+        setpoints=frozen(setpoints.T),
         stable=stable,
         impulses=frozen(
             np.zeros(experiment.inputs) if curves.impulses is None else curves.impulses
@@ -96,12 +104,13 @@ def _require_usable(experiment: Experiment) -> None:
 
 
 def _stable_curves(experiment: Experiment, loop_top: float) -> Curves:
-    inversion = Inversion(experiment, loop_top, experiment.band_top)
+    most = _QUICK_SAMPLES if experiment.is_rational else _MOST_SAMPLES
+    inversion = Inversion(experiment, loop_top, experiment.band_top, most)
     if not inversion.is_possible:
         return step_through(experiment)
     curves = inversion.curves()
     if experiment.band_top < np.inf:
-        narrower = Inversion(experiment, loop_top, experiment.band_top / 1.5).curves()
+        narrower = Inversion(experiment, loop_top, experiment.band_top / 1.5, most).curves()
         curves = _with_band_error(experiment, curves, narrower)
     if experiment.scenario.input_limits and _passes_limits(experiment, curves):
         if not experiment.is_rational:
@@ -110,11 +119,21 @@ def _stable_curves(experiment: Experiment, loop_top: float) -> Curves:
                 "transfer functions and delays. Fit such a model, or leave the limits out."
             )
         return step_through(experiment)
-    if experiment.is_rational and not max(curves.accuracy, curves.input_accuracy) <= ACCURACY:
+    return _sharpened(experiment, loop_top, curves) if experiment.is_rational else curves
+
+
+def _sharpened(experiment: Experiment, loop_top: float, curves: Curves) -> Curves:
+    """Give the two methods more effort in turn, until one is accurate."""
+    for attempts in (_QUICK_ATTEMPTS, MOST_ATTEMPTS):
+        if max(curves.accuracy, curves.input_accuracy) <= ACCURACY:
+            break
         try:
-            return replace(step_through(experiment), impulses=curves.impulses)
+            stepped = step_through(experiment, most_attempts=attempts)
         except SolverError:
-            pass
+            if attempts == _QUICK_ATTEMPTS:
+                curves = Inversion(experiment, loop_top, np.inf, _MOST_SAMPLES).curves()
+        else:
+            return replace(stepped, impulses=curves.impulses)
     return curves
 
 
@@ -147,12 +166,11 @@ def _with_remarks(experiment: Experiment, curves: Curves) -> tuple[Curves, list[
     if experiment.band_top < np.inf:
         cause = "the data is noisy or ends too soon; measure further, or fit a model"
     if not curves.accuracy <= ACCURACY:
-        warnings.append(f"The IAE may be off by {100 * curves.accuracy:.2g} %: {cause}.")
+        warnings.append(f"The IAE may be {_off_by(curves.accuracy)}: {cause}.")
     if not curves.input_accuracy <= ACCURACY:
         is_minor = not experiment.is_rational and curves.input_accuracy <= _ROUGH_INPUTS
         (notes if is_minor else warnings).append(
-            f"Total variation and peak input may be off by {100 * curves.input_accuracy:.2g} %: "
-            f"{cause}."
+            f"Total variation and peak input may be {_off_by(curves.input_accuracy)}: {cause}."
         )
     if curves.impulses is not None and curves.impulses.any():
         kicked = ", ".join(names[k] for k in np.flatnonzero(curves.impulses))
@@ -166,6 +184,10 @@ def _with_remarks(experiment: Experiment, curves: Curves) -> tuple[Curves, list[
             "end of the run, so the indices may go on growing with the horizon."
         )
     return replace(curves, notes=tuple(notes)), warnings
+
+
+def _off_by(error: float) -> str:
+    return f"off by {100 * error:.2g} %" if error < 0.05 else "far off"
 
 
 def _held_late(experiment: Experiment, curves: Curves) -> RealArray:
@@ -195,7 +217,7 @@ def _unstable_curves(experiment: Experiment, verdict: str) -> tuple[Curves, list
     reason = "Without a model of the plant, its curves cannot be computed."
     if experiment.is_rational:
         try:
-            curves = step_through(experiment, rough=True)
+            curves = step_through(experiment, most_attempts=_QUICK_ATTEMPTS // 2, partial=True)
         except SolverError:
             reason = "Its curves cannot be computed."
         else:

@@ -10,6 +10,8 @@ import numpy as np
 
 from freqtune.errors import SolverError
 from freqtune.model.arrays import RealArray
+from freqtune.model.poles import roots
+from freqtune.model.rational import RationalDynamics
 from freqtune.simulation.collocation import (
     DEGREE,
     INTEGRATE,
@@ -21,8 +23,7 @@ from freqtune.simulation.collocation import (
 from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
 from freqtune.simulation.loop_equations import SAME_TIME, LoopEquations, Trial, stand_in_filter
 
-MOST_ATTEMPTS = 60_000
-_ROUGH_ATTEMPTS = 4000
+MOST_ATTEMPTS = 40_000
 _TOLERANCE = 3e-5
 _LINE_TOLERANCE = 1e-4
 _RUNAWAY = 1e12
@@ -30,20 +31,22 @@ _FEW_TAPS = 40
 _BEND = TO_POWERS @ (POWERS * (POWERS - 1) * NODES[:, None] ** np.maximum(POWERS - 2, 0)).T
 
 
-def step_through(experiment: Experiment, *, rough: bool = False) -> Curves:
+def step_through(
+    experiment: Experiment, *, most_attempts: int = MOST_ATTEMPTS, partial: bool = False
+) -> Curves:
     """The response of a plant with a model. It ends early if it grows 1e12 times.
 
-    A `rough` run also ends when it takes too many steps, where others raise SolverError.
+    With `partial` it also ends when it takes too many steps, which otherwise raises SolverError.
     """
     with np.errstate(all="ignore"):
         stepper = _Stepper(experiment)
-        stepper.run(_ROUGH_ATTEMPTS if rough else MOST_ATTEMPTS)
-    if not stepper.starts or not (rough or stepper.has_ended):
+        stepper.run(most_attempts)
+    if not stepper.starts or not (partial or stepper.has_ended):
         raise SolverError(
             f"The simulation reached only time {stepper.time:.4g} of {experiment.horizon:g} in "
-            f"{MOST_ATTEMPTS:,} steps. Shorten the horizon, or give the derivative a slower filter."
+            f"{most_attempts:,} steps. Shorten the horizon, or give the derivative a slower filter."
         )
-    if stepper.loop.drifts and not rough:
+    if stepper.loop.drifts and not partial:
         raise SolverError(
             "Elements with different delays share an unstable pole, which time steps cannot "
             "follow for this long. Shorten the horizon, or leave out the input limits."
@@ -64,6 +67,9 @@ class _Stepper:
         self._setpoints = np.zeros((experiment.outputs, 1))
         self._typical = _typical_sizes(experiment)
         self._floor = self._typical.copy()
+        self._area, self._elapsed = np.zeros(experiment.outputs), 0.0
+        self._rings, self._last_stop = _ringing_poles(experiment), 0.0
+        self._is_filtered = bool(experiment.filter.any())
         self._is_limited = bool(np.isfinite(experiment.limits).any())
 
     def run(self, most_attempts: int) -> None:
@@ -71,6 +77,10 @@ class _Stepper:
         near = SAME_TIME * horizon
         wanted, rejected, at_stop = horizon / 256, False, self._pass_stops()
         for _ in range(most_attempts):
+            self._last_stop = self.time if at_stop else self._last_stop
+            for pole in self._rings:
+                if -pole.real * (self.time - self._last_stop) < 10:
+                    wanted = min(wanted, 2.5 / abs(pole))
             # Steps of a few lengths let their matrices be reused.
             step = max(horizon * 2 ** (math.floor(2 * math.log2(wanted / horizon)) / 2), 10 * near)
             room = self._stops[0] - self.time
@@ -92,7 +102,7 @@ class _Stepper:
             self.starts.append(self.time)
             self._values.append(np.concatenate([trial.outputs, trial.inputs]))
             self._scales.append(scale)
-            self._floor[:n] = np.maximum(self._floor[:n], 1e-3 * scale[:n])
+            self._raise_floor(scale, step)
             self.time = end
             if self.time >= horizon - near or (scale[:n] > _RUNAWAY * self._typical[:n]).any():
                 self.time, self.has_ended = (
@@ -111,6 +121,10 @@ class _Stepper:
         widths, scales = np.diff(edges), np.array(self._scales)
         bends = np.abs(values @ _BEND).max(axis=2)
         pieces = np.ceil(np.sqrt((bends / scales).max(axis=1) / (8 * _LINE_TOLERANCE))).clip(1, 64)
+        # A small ripple in an input adds to the total variation at every turn.
+        moves = np.diff(values[:, n:], axis=2)
+        turns = np.abs(moves).sum(axis=2) - np.abs(moves.sum(axis=2)) > 1e-7 * scales[:, n:]
+        pieces = np.maximum(pieces, 16 * turns.any(axis=1))
         jumps = (np.abs(values[1:, :, 0] - values[:-1, :, -1]) > 1e-7 * scales[1:]).any(axis=1)
         jumps |= np.isin(edges[1:-1], experiment.times)
         counts = pieces.astype(int) + np.append(jumps, True)
@@ -151,6 +165,13 @@ class _Stepper:
         errors = values[:, :n] - (experiment.sizes[:n] @ passed).T[..., None]
         return np.abs(errors) @ INTEGRATE[-1] + self._typical[:n] / 10
 
+    def _raise_floor(self, scale: RealArray, step: float) -> None:
+        """Errors count against the mean error since the last event, and the largest input."""
+        n = len(self._area)
+        self._area, self._elapsed = self._area + step * scale[:n], self._elapsed + step
+        self._floor[:n] = np.maximum(self._typical[:n], 0.2 * self._area / self._elapsed)
+        self._floor[n:] = np.maximum(self._floor[n:], 0.01 * scale[n:])
+
     def _pass_stops(self) -> bool:
         """Take the events that are due, and say whether this time was a stop."""
         experiment, passed = self._experiment, False
@@ -162,7 +183,7 @@ class _Stepper:
             self.time = max(self.time, float(experiment.times[self._events]))
             self.loop.apply(self._events)
             self._setpoints += experiment.sizes[: experiment.outputs, self._events, None]
-            self._events += 1
+            self._events, self._area, self._elapsed = self._events + 1, 0 * self._area, 0.0
         return passed
 
     def _error(self, trial: Trial) -> tuple[float, RealArray]:
@@ -173,12 +194,15 @@ class _Stepper:
             np.abs(signals).max(axis=1), np.concatenate([self._floor, self._floor[n:]])
         )
         error = (np.abs(signals @ TO_LAST_TERM) / scale).max() / _TOLERANCE
-        # A spike that arrives through a delay can fall between the nodes.
-        if (
-            error <= 1
-            and (trial.skipped > 10 * _TOLERANCE * scale[n + self.loop.tap_channels % m]).any()
-        ):
-            error = 100.0
+        if self._is_filtered:
+            sizes = np.abs(trial.setpoints).max(axis=1) + np.abs(self._setpoints[:, 0]) + 1e-300
+            error = max(error, (np.abs(trial.setpoints @ TO_LAST_TERM) / sizes).max() / 1e-3)
+        if error <= 1 and len(trial.reads):
+            # A spike that arrives through a delay may leave no trace in the nodes of the outputs.
+            sizes = scale[n + self.loop.tap_channels % m]
+            missed = np.maximum(30 * trial.skipped, np.abs(trial.reads @ TO_LAST_TERM))
+            if (missed > 0.01 * np.maximum(sizes, np.abs(trial.reads).max(axis=1))).any():
+                error = 1000.0
         return float(error), scale[: n + m]
 
     def _shrinking(self, trial: Trial, error: float) -> float:
@@ -211,6 +235,13 @@ class _Stepper:
                 step / 1e3, near
             ):
                 heapq.heappush(self._stops, self.time + delay)
+
+
+def _ringing_poles(experiment: Experiment) -> list[complex]:
+    """Lightly damped poles. Their ripple may be under the tolerance, yet add up over many turns."""
+    terms = [t for m in experiment.models if isinstance(m, RationalDynamics) for t in m.terms]
+    poles = {pole for term in terms if len(term.den) > 2 for pole in roots(term.den)}
+    return [pole for pole in poles if abs(pole.real) < 0.03 * pole.imag]
 
 
 def _typical_sizes(experiment: Experiment) -> RealArray:

@@ -77,6 +77,7 @@ def invert_window(
     else:
         smooth = np.fft.irfft(spectrum, size)[..., : kept + 2] * np.exp(shift.real * time)
         echo = math.exp(-_DAMPING)
+        offset = offset - smooth[..., -1:] - _broken_line(breaks, time[-1:])
     # Later periods fold onto this one. They hold a known straight line, which is taken out.
     share = echo / (1 - echo)
     smooth += share * (offset + slope * (period / (1 - echo))) + (share * slope) * time

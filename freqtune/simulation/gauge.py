@@ -1,0 +1,127 @@
+"""Estimates how far the indices taken from a window's samples are from the true ones."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from freqtune.model.arrays import Mask, RealArray
+from freqtune.simulation.experiment import Experiment
+from freqtune.simulation.window import Window
+
+RESOLVED = 0.4
+"""The step, in time constants of the fastest pole, under which no spike can hide."""
+_SUM_TOLERANCE = 3e-4
+"""For the error that one window adds to an IAE or a total variation."""
+_POINT_TOLERANCE = 3e-4
+"""For the error at any one time, relative to the signal's peak."""
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A window's estimated errors over their tolerances, shaped (signal, time)."""
+
+    point: RealArray
+    remaining: RealArray
+    """Summed from each time to the window's end."""
+    has_peak: Mask
+    """The signals whose peak is an index."""
+
+    def worst(self) -> RealArray:
+        """At each time, the largest of all. Up to 1 is good enough."""
+        return np.maximum(self.point, self.remaining).max(axis=0)
+
+    def left(self, start: int) -> RealArray:
+        """The relative error that the samples from `start` on leave in each signal's indices."""
+        if start >= self.point.shape[1]:
+            return np.zeros(len(self.point))
+        at_a_peak = _POINT_TOLERANCE / 2 * self.point[:, start:].max(axis=1) * self.has_peak
+        return np.maximum(_SUM_TOLERANCE * self.remaining[:, start], at_a_peak)
+
+
+class Gauge:
+    """Learns the size of each signal from the windows that it is shown, the longest first.
+
+    An input that is `kicked` by impulses has no finite index, so its curve need only look right.
+    """
+
+    def __init__(self, experiment: Experiment, fastest: float, kicked: Mask) -> None:
+        n, (sources, mix) = experiment.outputs, experiment.sources
+        self._experiment, self._fastest = experiment, fastest
+        self._setpoints = sources[:n, :, None]
+        self._lasts = experiment.horizon - experiment.times[(mix != 0).argmax(axis=1)]
+        self._counts = ~kicked
+        self._has_peak = np.concatenate([np.zeros(n, dtype=bool), self._counts])
+        self._tolerance = _POINT_TOLERANCE * np.concatenate([np.ones(n), 1 + 29 * kicked])
+        self.peak = self._total = self._centre = np.zeros(0)
+
+    def errors(self, window: Window) -> Errors:
+        """Second differences measure the error of straight lines between the samples.
+
+        Fourth differences pick out the ripple around whatever is too sharp for the FFT.
+        """
+        n, smooth = self._experiment.outputs, window.smooth
+        slopes = smooth[..., 1:] - smooth[..., :-1]
+        bend = slopes[..., 1:] - slopes[..., :-1]
+        twist, ripple = bend[..., 1:] - bend[..., :-1], np.zeros_like(bend)
+        np.subtract(twist[..., 1:], twist[..., :-1], out=ripple[..., 1:-1])
+        bend, ripple = np.abs(bend, out=bend), np.abs(ripple, out=ripple)
+        moves = window.values[n:, :, 1:] - window.values[n:, :, :-1]
+        sharp = bend + 10 * ripple
+        turns = sharp[n:] * (moves[..., 1:] * moves[..., :-1] < 0)
+        if window.step * self._fastest > RESOLVED or not self._experiment.is_rational:
+            bend = sharp
+            turns += 2 * ripple[n:]
+        for source, end in self._ends(window):
+            bend[:, source, end:] = turns[:, source, end:] = moves[:, source, end:] = 0
+        self._learn_sizes(window, moves)
+        bend = bend.sum(axis=1)
+        # Late errors weigh more in the ITAE than in the IAE.
+        weight = np.maximum(window.time[1:-1] / self._centre, 1) * (window.step / 12)
+        added = np.concatenate([bend[:n] * weight, turns.sum(axis=1) * self._counts[:, None] / 4])
+        added *= 1 / (_SUM_TOLERANCE * self._total)[:, None]
+        bend *= 1 / (8 * self._tolerance * self.peak)[:, None]
+        return Errors(bend, np.cumsum(added[:, ::-1], axis=1)[:, ::-1], self._has_peak)
+
+    def agree(self, finer: Window, coarse: Window, start: float) -> bool:
+        """Whether from `start` on a finer window shows nothing that the coarse one missed."""
+        n, stretch = self._experiment.outputs, slice(math.ceil(start / finer.step), -1)
+        fine, smoothed = finer.values[..., stretch], coarse.at(finer.time[stretch])
+        for source, end in self._ends(finer):
+            first = max(end - stretch.start, 0)
+            smoothed[:, source, first:] = fine[:, source, first:]
+        peak = np.maximum(self.peak, np.abs(finer.values).max(axis=2).sum(axis=1))
+        if (np.abs(fine - smoothed).sum(axis=1).max(axis=1) > 3 * self._tolerance * peak).any():
+            return False
+        gained = np.abs(_moved(fine[n:]) - _moved(smoothed[n:])) * self._counts
+        total = np.maximum(self._total[n:], _moved(finer.values[n:]))
+        return bool((gained <= _SUM_TOLERANCE * total).all())
+
+    def _ends(self, window: Window) -> list[tuple[int, int]]:
+        """The sources for which the horizon comes within this window, and at which sample."""
+        lasts = enumerate(self._lasts.tolist())
+        return [(k, int(last / window.step) + 2) for k, last in lasts if last < window.span]
+
+    def _learn_sizes(self, window: Window, moves: RealArray) -> None:
+        n = self._experiment.outputs
+        sizes = window.values.copy()
+        sizes[:n] -= self._setpoints
+        np.abs(sizes, out=sizes)
+        for source, end in self._ends(window):
+            sizes[:, source, end:] *= 1e-3
+        sizes = sizes.sum(axis=1)
+        sums = sizes.sum(axis=1)
+        total = np.concatenate([sums[:n] * window.step, np.abs(moves).sum(axis=(1, 2))])
+        if not self.peak.size:
+            means = sums / sizes.shape[1]
+            self.peak = 1e-5 * self._experiment.rounding_floor(means, 10 / window.span) + 1e-300
+            self._total = self.peak * np.where(np.arange(len(sums)) < n, window.span / 10, 1)
+            centre = sizes[:n] @ window.time / (sums[:n] + 1e-300)
+            self._centre = np.maximum(centre, window.span / 100)[:, None]
+        self.peak = np.maximum(self.peak, sizes.max(axis=1))
+        self._total = np.maximum(self._total, total)
+        self._total[n:] = np.maximum(self._total[n:], 1e-2 * self.peak[n:])
+
+
+def _moved(inputs: RealArray) -> RealArray:
+    return np.abs(inputs[..., 1:] - inputs[..., :-1]).sum(axis=(1, 2))
