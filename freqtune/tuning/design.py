@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
+from freqtune.analysis.loop import ClosedLoop
 from freqtune.analysis.report import Report
 from freqtune.errors import warn
 from freqtune.model.controllers import PID, Controller, gain_tables
@@ -96,6 +97,16 @@ def specification_table(specifications: Iterable[Achievement]) -> Table:
         for s in specifications
     ]
     return Table("Specifications", ["", "limit", "achieved", "status"], rows)
+
+
+def checked_design(loop: ClosedLoop, *, warnings: Iterable[str] = (), **details: Any) -> Design:
+    """The Design of an optimising tuner. Its report goes on from the loop that was checked."""
+    found = (*loop.plant.dynamics.warnings, *warnings)
+    for message in found:
+        warn(message)
+    design = Design(loop.plant, loop.controller, warnings=found, **details)
+    vars(design.report)["_loop"] = loop
+    return design
 
 
 def formula_design(

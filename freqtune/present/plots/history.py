@@ -1,0 +1,64 @@
+"""How a tuner's gains and cost moved from one iteration to the next."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from freqtune.errors import InputError
+from freqtune.present.plots.canvas import label, panels
+from freqtune.tuning.design import Design
+
+_STYLES = "-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))
+_MARKERS = "osd^vx"
+_MOST_NAMED_GAINS = 10
+
+
+def history(designs: Design | Mapping[str, Design], ax: Any = None) -> Figure:
+    """kp, ki, kd (if used) and the cost over the iterations, for one design or several by name."""
+    named = {"": designs} if isinstance(designs, Design) else designs
+    if not isinstance(named, Mapping) or not all(isinstance(d, Design) for d in named.values()):
+        raise InputError("Give a Design, or a dict from names to Designs.")
+    if not named or not all(design.history for design in named.values()):
+        raise InputError("Only a design by eltf, optimise or robust-iae has iterations to plot.")
+    plant = next(iter(named.values())).plant
+    has_derivative = any(s.controller.kd.any() for d in named.values() for s in d.history)
+    time = label(plant.time_unit)
+    terms = {"kp": "kp", "ki": f"ki (1/{time})"} | (
+        {"kd": f"kd ({time})"} if has_derivative else {}
+    )
+    figure, axes = panels(ax, len(terms) + 1)
+    for k, (name, design) in enumerate(named.items()):
+        steps = np.arange(1, len(design.history) + 1)
+        style: dict[str, Any] = {"ls": _STYLES[k % len(_STYLES)], "lw": 1.2, "ms": 3.5}
+        style["marker"] = _MARKERS[k % len(_MARKERS)] if len(steps) <= 30 else ""
+        for one, term in zip(axes, terms, strict=False):
+            gains = np.array([getattr(s.controller, term).ravel() for s in design.history])
+            for element in np.flatnonzero(gains.any(axis=0)):
+                one.plot(steps, gains[:, element], color=f"C{element % 10}", **style)
+        _draw_costs(axes[-1], design, name, style)
+    for one, text in zip(axes, [*terms.values(), "Cost"], strict=True):
+        one.set(xlabel="Iteration", ylabel=text)
+        one.xaxis.set_major_locator(MaxNLocator(integer=True))
+    elements = [f"{label(y)} → {label(u)}" for u in plant.inputs for y in plant.outputs]
+    if len(elements) <= _MOST_NAMED_GAINS:
+        keys = [Line2D([], [], color=f"C{k}") for k in range(len(elements))]
+        axes[0].legend(keys, elements, fontsize=7, ncols=1 + len(elements) // 5)
+    axes[-1].set_yscale("log")
+    axes[-1].legend(fontsize=7.5)
+    return figure
+
+
+def _draw_costs(ax: Axes, design: Design, name: str, style: dict[str, Any]) -> None:
+    """One curve for each stage, since stages measure different things."""
+    for k, stage in enumerate(dict.fromkeys(step.stage for step in design.history)):
+        points = [(n + 1, s.cost) for n, s in enumerate(design.history) if s.stage == stage]
+        steps, costs = np.array(points).T
+        text = ", ".join(filter(None, [label(name), "J" if stage == "LP" else stage]))
+        ax.plot(
+            steps, np.maximum(costs, 1e-12), color=f"C{k - 1}" if k else "k", label=text, **style
+        )

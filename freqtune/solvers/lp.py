@@ -1,0 +1,144 @@
+"""Two back ends for: maximise cost @ x, subject to rows @ x <= 1 and x >= 0.
+
+There are few columns and many rows, and x = 0 is always feasible.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from freqtune.errors import SolverError
+from freqtune.model.arrays import IndexArray, RealArray, require_choice
+
+_FAR = 1e8
+"""A scaled variable of this size counts as unbounded."""
+_VIOLATION = 1e-7
+_LARGEST_ENTRY = 1e3
+_NEIGHBOURS = np.arange(-3, 4)
+
+
+class LinearSolver(Protocol):
+    def maximise(self, cost: RealArray, rows: RealArray, key: int) -> RealArray | None:
+        """The best x, or None if there is no bound. Problems with one `key` resemble each other."""
+
+
+def linear_solver(name: str) -> LinearSolver:
+    """A back end by its name."""
+    require_choice(name, ("highs", "cvxpy"), "solver")
+    return HighsSolver() if name == "highs" else CvxpySolver()
+
+
+class CvxpySolver:
+    """The problem as it is written on paper."""
+
+    def maximise(self, cost: RealArray, rows: RealArray, key: int) -> RealArray | None:
+        import cvxpy as cp
+
+        rows, scale = _scaled_columns(rows)
+        sizes = _row_sizes(rows)
+        x = cp.Variable(len(cost), nonneg=True)
+        problem = cp.Problem(
+            cp.Maximize(_scaled_cost(cost, scale) @ x),
+            [(rows / sizes[:, None]) @ x <= 1 / sizes, x <= _FAR],
+        )
+        try:
+            problem.solve(solver=cp.HIGHS)
+        except cp.SolverError as error:
+            raise SolverError(f"CVXPY failed on a linear program: {error}") from None
+        if problem.status != cp.OPTIMAL:
+            raise SolverError(f"CVXPY ended a linear program with the status {problem.status}.")
+        return _unscaled(np.asarray(x.value), scale)
+
+
+class HighsSolver:
+    """HiGHS on a few rows at a time, starting from those that held the last solution."""
+
+    def __init__(self) -> None:
+        import highspy
+
+        self._optimal = highspy.HighsModelStatus.kOptimal
+        self._refused = highspy.HighsStatus.kError
+        self._highs = highspy.Highs()
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("presolve", "off")
+        self._highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
+        self._highs.setOptionValue("small_matrix_value", 1e-12)
+        self._last: dict[int, RealArray] = {}
+
+    def maximise(self, cost: RealArray, rows: RealArray, key: int) -> RealArray | None:
+        rows, scale = _scaled_columns(rows)
+        cost = _scaled_cost(cost, scale)
+        chosen = np.zeros(len(rows), dtype=bool)
+        if key in self._last:
+            chosen[_around_peaks(rows @ (self._last[key] / scale), 0.8, len(cost))] = True
+        else:
+            chosen[:: max(len(rows) // 24, 1)] = True
+        chosen[rows.argmax(axis=0)] = True
+        while True:
+            x = self._solve(cost, rows[chosen])
+            used = rows @ x
+            used[chosen] = np.minimum(used[chosen], 1)
+            if used.max() <= 1 + _VIOLATION:
+                break
+            chosen[_around_peaks(used, 1 + _VIOLATION, len(cost))] = True
+        solution = _unscaled(x, scale)
+        if solution is not None:
+            self._last[key] = solution
+        return solution
+
+    def _solve(self, cost: RealArray, rows: RealArray) -> RealArray:
+        count, width = rows.shape
+        sizes = _row_sizes(rows)
+        entries = np.arange(count * width, dtype=np.int32)
+        row_wise, maximise = 2, -1
+        # fmt: off
+        status = self._highs.passModel(
+            width, count, rows.size, row_wise, maximise, 0.0, cost,
+            np.zeros(width), np.full(width, _FAR), np.full(count, -np.inf), 1 / sizes,
+            entries[::width].copy(), entries % width, (rows / sizes[:, None]).ravel(),
+            np.zeros(width, dtype=np.int32),
+        )
+        # fmt: on
+        if status == self._refused:
+            raise SolverError("HiGHS refused a linear program.")
+        self._highs.run()
+        if self._highs.getModelStatus() != self._optimal:
+            ending = self._highs.modelStatusToString(self._highs.getModelStatus())
+            raise SolverError(f"HiGHS ended a linear program with the status {ending}.")
+        return np.array(self._highs.getSolution().col_value)
+
+
+def _scaled_columns(rows: RealArray) -> tuple[RealArray, RealArray]:
+    """The rows in units of how far each variable could go alone.
+
+    HiGHS drops tiny entries, ignores rows with NaN and has absolute tolerances.
+    """
+    highest, lowest = rows.max(axis=0), -rows.min(axis=0)
+    if not np.isfinite(highest + lowest).all():
+        raise SolverError("A linear program holds NaN or infinity.")
+    scale = 1 / np.where(highest > 1e-12 * lowest, highest, np.where(lowest > 0, lowest, 1.0))
+    return rows * scale, scale
+
+
+def _scaled_cost(cost: RealArray, scale: RealArray) -> RealArray:
+    scaled = cost * scale
+    return scaled / scaled.max()
+
+
+def _row_sizes(rows: RealArray) -> RealArray:
+    return np.maximum(np.abs(rows).max(axis=1) / _LARGEST_ENTRY, 1)
+
+
+def _unscaled(x: RealArray, scale: RealArray) -> RealArray | None:
+    return None if x.max() > _FAR / 2 else np.maximum(x, 0) * scale
+
+
+def _around_peaks(values: RealArray, level: float, width: int) -> IndexArray:
+    """The highest local maxima above a level, with their neighbours."""
+    peak = values > level
+    peak[1:] &= values[1:] >= values[:-1]
+    peak[:-1] &= values[:-1] >= values[1:]
+    index = np.flatnonzero(peak)
+    if len(index) > 2 * width:
+        index = index[np.argsort(values[index])[-2 * width :]]
+    return np.minimum(np.maximum(index[:, None] + _NEIGHBOURS, 0), len(values) - 1).ravel()

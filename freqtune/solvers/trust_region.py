@@ -1,0 +1,219 @@
+"""Sequential quadratic programming in a trust region, for many inequalities of which few bind.
+
+It minimises cost + penalty * (worst excess). Curvature is learnt by damped BFGS updates.
+"""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from freqtune.errors import SolverError
+from freqtune.model.arrays import IndexArray, RealArray
+from freqtune.solvers.qp import PenalisedQuadratic, QuadraticStep
+
+FEASIBLE = 5e-5
+"""The excess that a finished search may leave."""
+_WINDOW = 0.15
+"""Rows within this of the worst are linearised."""
+_LARGEST_RADIUS = 0.7
+_SMALLEST_RADIUS = 1e-6
+_LARGEST_PENALTY = 3e3
+_PATIENCE = 8
+
+
+class Trial(ABC):
+    """A problem evaluated at `x`. Each entry of `excess` should be at most 0, on a scale of 1."""
+
+    x: RealArray
+    cost: float
+    excess: RealArray
+
+    @abstractmethod
+    def gradient(self) -> RealArray:
+        """Of the cost."""
+
+    @abstractmethod
+    def jacobian(self, rows: IndexArray) -> RealArray:
+        """Of some entries of `excess`, given in rising order."""
+
+    @abstractmethod
+    def metric(self) -> RealArray:
+        """A positive definite matrix in whose norm a step of 1 is too long to linearise."""
+
+    @abstractmethod
+    def admissible(self) -> bool:
+        """A costly test that every accepted point must pass."""
+
+    @property
+    def violation(self) -> float:
+        """The worst excess, or 0."""
+        return float(self.excess.max(initial=0.0))
+
+
+class TrustRegion:
+    """The state of one search, which `advance` moves on by one accepted step."""
+
+    def __init__(
+        self, evaluate: Callable[[RealArray], Trial], x: RealArray, tolerance: float
+    ) -> None:
+        self._evaluate, self.tolerance = evaluate, tolerance
+        self._penalty = 10.0
+        self._damping = 0.0
+        self.point = evaluate(x)
+        self._curvature = self.point.metric()
+        self.restart()
+
+    def restart(self) -> None:
+        """Go on from the same x after the rows have changed, keeping the curvature."""
+        self.point = self._evaluate(self.point.x)
+        self.multipliers = np.zeros(len(self.point.excess))
+        self._radius = 0.3
+        self._fresh_curvature = False
+        self._merits: deque[float] = deque(maxlen=_PATIENCE + 1)
+
+    def advance(self) -> bool:
+        """Take a step. False means that the search has converged, or cannot become feasible."""
+        while True:
+            self._merits.append(self._merit(self.point))
+            stalled = len(self._merits) > _PATIENCE
+            stalled = stalled and self._merits[0] - self._merits[-1] < self.tolerance * max(
+                1, 5 * self._penalty * self.point.violation
+            )
+            if not stalled and self._step(with_cost=True):
+                return True
+            self._merits.clear()
+            self._radius = 0.1
+            if self.point.violation <= FEASIBLE or self.restore(4):
+                return False
+            if self._penalty >= _LARGEST_PENALTY:
+                return False
+            self._penalty *= 10
+
+    def restore(self, steps: int) -> bool:
+        """Move towards the nearest feasible point, whatever it costs, and say if it was reached."""
+        self._radius = max(self._radius, 0.1)
+        for _ in range(steps):
+            if self.point.violation <= FEASIBLE or not self._step(with_cost=False):
+                break
+        return self.point.violation <= FEASIBLE
+
+    def _merit(self, point: Trial, with_cost: bool = True) -> float:
+        merit = with_cost * point.cost + self._penalty * point.violation
+        return merit if np.isfinite(merit + point.cost) else np.inf
+
+    def _step(self, with_cost: bool) -> bool:
+        here = self.point
+        metric = here.metric()
+        gradient = here.gradient() * with_cost
+        near = here.excess > here.violation * 0.7 - _WINDOW
+        rows = np.flatnonzero(near | (self.multipliers > 0))
+        jacobian = here.jacobian(rows)
+        while self._radius > _SMALLEST_RADIUS:
+            curvature = self._curvature if with_cost else metric
+            model, plan, length = self._plan(curvature, metric, gradient, jacobian, rows)
+            promised = self._penalty * (here.violation - plan.excess) - gradient @ plan.step
+            if not promised > self.tolerance * 1e-3:
+                self._keep_multipliers(rows, plan)
+                return False
+            trial, gain = self._attempt(model, plan, jacobian, rows, promised, with_cost)
+            if gain > 0.05 and trial.admissible():
+                if gain > 0.5:
+                    self._radius = min(max(self._radius, 2.5 * length), _LARGEST_RADIUS)
+                if with_cost:
+                    self._learn(trial, gradient, jacobian, rows, plan)
+                self.point = trial
+                return True
+            missed = np.setdiff1d(np.flatnonzero(trial.excess > plan.excess), rows)
+            if missed.size:
+                rows = np.union1d(rows, missed)
+                jacobian = here.jacobian(rows)
+            self._radius = min(self._radius, length) * (0.7 if missed.size else 0.35)
+        return False
+
+    def _plan(
+        self,
+        curvature: RealArray,
+        metric: RealArray,
+        gradient: RealArray,
+        jacobian: RealArray,
+        rows: IndexArray,
+    ) -> tuple[PenalisedQuadratic, QuadraticStep, float]:
+        """The subproblem, damped until its step is about within the radius."""
+        damping = self._damping / 6
+        for _ in range(40):
+            try:
+                hessian = curvature + (damping + 1e-5) * metric
+                model = PenalisedQuadratic(hessian, gradient, jacobian, self._penalty)
+                plan = model.solve(self.point.excess[rows])
+                length = float(np.sqrt(max(plan.step @ metric @ plan.step, 0)))
+            except (np.linalg.LinAlgError, SolverError):
+                length = np.inf
+            if length <= 1.3 * self._radius:
+                self._damping = damping
+                return model, plan, length
+            stiffness = plan.step @ curvature @ plan.step / length**2 if length < np.inf else 0.01
+            growth = min(length / self._radius, 30)
+            damping = max((damping + stiffness) * growth - stiffness, 3 * damping)
+        raise SolverError("The search could not compute a step.")
+
+    def _attempt(
+        self,
+        model: PenalisedQuadratic,
+        plan: QuadraticStep,
+        jacobian: RealArray,
+        rows: IndexArray,
+        promised: float,
+        with_cost: bool,
+    ) -> tuple[Trial, float]:
+        """The planned point or a correction of it, and the share of the promise that it keeps."""
+        here, before = self.point, self._merit(self.point, with_cost)
+        best = self._evaluate(here.x + plan.step)
+        gain = (before - self._merit(best, with_cost)) / promised
+        for _ in range(3):
+            # Curved rows spoil a good step. Solving again with their true values bends it back.
+            bend = self._penalty * (best.violation - plan.excess) / promised
+            if gain > 0.4 or not np.isfinite(gain) or gain + bend < 0.2:
+                break
+            try:
+                bent = model.solve(best.excess[rows] - jacobian @ (best.x - here.x))
+            except SolverError:
+                break
+            trial = self._evaluate(here.x + bent.step)
+            better = (before - self._merit(trial, with_cost)) / promised
+            if not better > gain:
+                break
+            best, gain = trial, better
+        return best, gain
+
+    def _keep_multipliers(self, rows: IndexArray, plan: QuadraticStep) -> None:
+        self.multipliers = np.zeros(len(self.point.excess))
+        self.multipliers[rows] = plan.multipliers
+
+    def _learn(
+        self,
+        trial: Trial,
+        gradient: RealArray,
+        jacobian: RealArray,
+        rows: IndexArray,
+        plan: QuadraticStep,
+    ) -> None:
+        self._keep_multipliers(rows, plan)
+        active = plan.multipliers > 0
+        change = trial.gradient() - gradient
+        change += plan.multipliers[active] @ (trial.jacobian(rows[active]) - jacobian[active])
+        step = trial.x - self.point.x
+        expected = self._curvature @ step
+        predicted, seen = step @ expected, step @ change
+        if not (predicted > 0 and np.isfinite(seen)):
+            return
+        if seen < 0.2 * predicted:
+            # Powell's damping keeps the matrix positive definite.
+            share = 0.8 * predicted / (predicted - seen)
+            change = share * change + (1 - share) * expected
+        self._curvature = (
+            self._curvature
+            + np.outer(change, change) / (step @ change)
+            - np.outer(expected, expected) / predicted
+        )

@@ -1,0 +1,144 @@
+"""The sure path: all columns move together from a low gain, and every step is stable."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from freqtune.errors import InfeasibleError
+from freqtune.model.arrays import IndexArray, RealArray
+from freqtune.model.linalg import equilibrate
+from freqtune.tuning.design import Iteration
+from freqtune.tuning.eltf.columns import FILTER_RATIO, Structure
+from freqtune.tuning.eltf.task import CAP_ADVICE, Task
+from freqtune.tuning.search.gains import D, I, LinearLimit
+from freqtune.tuning.search.problem import Demands, Problem
+from freqtune.tuning.search.run import Budget, NoDesignError, Outcome, Search
+from freqtune.tuning.search.terms import Rows, SampledLoop, Term
+
+_FILTER_ROUNDS = 5
+_FILTER_DRIFT = 1.3
+
+
+class _IntegralTime(Term):
+    """The geometric mean of 1/(G(0) Ki)_jj, so that no loop can be given up for another."""
+
+    name = "mean integral time"
+
+    def __init__(self, structure: Structure) -> None:
+        self._loops = np.arange(len(structure.columns))
+        directions = np.column_stack([column.direction[:, 0] for column in structure.columns])
+        self._inputs = np.abs(directions).argmax(axis=0)
+        self._units = directions[self._inputs, self._loops]
+
+    def rows(self, loop: SampledLoop) -> Rows:
+        gains = loop.pid.ki[self._inputs, self._loops]
+
+        def gradients(_: IndexArray) -> RealArray:
+            gradient = np.zeros((1, 3, *loop.pid.shape))
+            gradient[0, I, self._inputs, self._loops] = -1 / gains / len(gains)
+            return gradient
+
+        return Rows(-np.log(gains / self._units).mean(keepdims=True), gradients)
+
+
+def search_together(
+    task: Task, omega: RealArray, tf: RealArray, history: list[Iteration]
+) -> Outcome:
+    """Maximise the product of the integral gains, starting with the filters `tf`."""
+    structure = task.structure
+    if task.tf is None:
+        tf = np.where(tf > 0, tf, 1 / (FILTER_RATIO * structure.plant.dynamics.corners[1]))
+    problem = _problem(task, omega, tf)
+    failure = None
+    for x in _low_gain_starts(problem, structure):
+        try:
+            return _follow_filters(task, problem, x, tf, history)
+        except NoDesignError as error:
+            if error.nearest.cut_short:
+                raise KeyboardInterrupt from None
+            failure = failure or error
+    if failure is None:
+        raise InfeasibleError(
+            f"No low integral gains stabilise the loops {', '.join(structure.plant.outputs)} "
+            "together. Pair the inputs otherwise (see ft.interaction), or decouple."
+        )
+    raise InfeasibleError(f"{failure} Lower ell or alpha there, or decouple more.") from None
+
+
+def _follow_filters(
+    task: Task, problem: Problem, x: RealArray, tf: RealArray, history: list[Iteration]
+) -> Outcome:
+    """Search, and again with new filters for as long as the derivative times move far."""
+    outcome = _search(problem, x, history)
+    for _ in range(_FILTER_ROUNDS if task.tf is None else 0):
+        parts = zip(task.structure.columns, task.structure.split(outcome.x.clip(0)), strict=True)
+        wanted = np.array([column.filter_for(part) for column, part in parts])
+        # A derivative time far below its own filter is no derivative at all.
+        wanted = np.where(wanted * FILTER_RATIO > 1e-2 * tf, wanted, tf)
+        if np.abs(np.log(wanted / tf)).max() < np.log(_FILTER_DRIFT):
+            break
+        problem, tf = _problem(task, problem.grids[0], wanted), wanted
+        starts = (outcome.x * factor for factor in (1, 0.5, 0.1))
+        start = next((start for start in starts if problem.trial(start).admissible()), None)
+        if start is None:
+            break
+        try:
+            outcome = _search(problem, start, history)
+        except NoDesignError:
+            break
+    return outcome
+
+
+def _search(problem: Problem, x: RealArray, history: list[Iteration]) -> Outcome:
+    outcome = Search(problem, Budget(steps=400), history, "trust region", CAP_ADVICE).run(x)
+    if outcome.cut_short:
+        raise KeyboardInterrupt
+    return outcome
+
+
+def _problem(task: Task, omega: RealArray, tf: RealArray) -> Problem:
+    structure, plant = task.structure, task.structure.plant
+    rows, columns = equilibrate(plant.static_gain)
+    signs = np.sign(structure.inverse_gain)
+    limits = [*task.limits(tf), _sign_limit(structure, tf)]
+    return Problem(
+        [Demands(plant, _IntegralTime(structure), limits)],
+        structure.space,
+        np.broadcast_to(tf, signs.shape),
+        (rows, 1 / columns),
+        [omega],
+        tidy=lambda gains: np.where(gains * signs > 0, gains, 0.0),
+    )
+
+
+def _sign_limit(structure: Structure, tf: RealArray) -> LinearLimit:
+    """x >= 0 for kp and kd. The logarithm in the objective keeps ki positive."""
+    space = structure.space
+    free = np.flatnonzero(space.term != I)
+    term, column = space.term[free], space.column[free]
+    inputs = np.abs(space.direction[:, free]).argmax(axis=0)
+    sizes = space.direction[inputs, free] * np.where(term == D, FILTER_RATIO * tf[column], 1)
+    weights = np.zeros((len(free), 3, space.outputs, space.outputs))
+    weights[np.arange(len(free)), term, inputs, column] = -1 / sizes
+    return LinearLimit("sign of the gains", weights, np.zeros(len(free)), listed=False)
+
+
+def _low_gain_starts(problem: Problem, structure: Structure) -> Iterator[RealArray]:
+    """Pure integral controllers, as strong as they can be while stable and near the lines.
+
+    Decoupled loops can always start alike. Coupled ones may need one speed for each.
+    """
+    space, size = structure.space, len(structure.columns)
+    speeds = [np.ones(size)]
+    if structure.decoupling == "none":
+        alone = 1 / (np.diag(structure.plant.static_gain) * np.diag(structure.inverse_gain))
+        spread = 8.0 ** -np.arange(size)
+        speeds = [alone, alone * spread, alone * spread[::-1]]
+    for speed in speeds:
+        direction = (space.term == I) * speed[space.column] * structure.plant.dynamics.corners[0]
+        trials = [problem.trial(direction * 3.0**-k) for k in range(10)]
+        least = min(trial.violation for trial in trials)
+        near = (trial for trial in trials if trial.violation <= 1.2 * least + 0.01)
+        start = next((trial for trial in (*near, *trials) if trial.admissible()), None)
+        if start is not None:
+            yield start.x

@@ -1,0 +1,180 @@
+"""The fast path: one linear program for each column in turn, on the exact equivalent loops."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.model.arrays import ComplexArray, RealArray
+from freqtune.model.grids import merged
+from freqtune.solvers.lp import LinearSolver
+from freqtune.tuning.design import Achievement, Iteration
+from freqtune.tuning.eltf.task import Task
+from freqtune.tuning.search.grid import HORIZON, refined_near, with_delay_points
+
+TOLERANCE = 5e-4
+"""How far a returned design may pass a line."""
+_SETTLED = 2e-4
+_MOST_PASSES = 25
+_MOST_REFINEMENTS = 8
+_DELAY_POINTS = 4000
+_COMPASS = np.exp(0.5j * np.pi * np.arange(4))
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A stable design that meets every limit."""
+
+    loop: ClosedLoop
+    achievements: tuple[Achievement, ...]
+
+
+class Samples:
+    """A plant on working frequencies, with frequency as the last and fastest axis."""
+
+    def __init__(self, task: Task, omega: RealArray) -> None:
+        self.omega = omega if task.crossover is None else merged(omega, task.crossover.caps)
+        self.s = 1j * self.omega
+        response = task.structure.plant.dynamics.evaluate(self.s)
+        self.plant = np.ascontiguousarray(response.transpose(1, 2, 0))
+        self._terms = np.array([np.ones_like(self.s), 1 / self.s, self.s])
+
+    def terms(self, tf: float) -> ComplexArray:
+        """1, 1/s and s/(tf s + 1)."""
+        terms = self._terms.copy()
+        if tf:
+            terms[2] /= tf * self.s + 1
+        return terms
+
+
+class ColumnIteration:
+    """Keeps S = inv(I + G K) up to date as the columns of K are replaced."""
+
+    def __init__(self, task: Task, solver: LinearSolver, samples: Samples) -> None:
+        self.task, self._solver = task, solver
+        self._columns = task.structure.columns
+        self.x = [np.zeros(len(column.term)) for column in self._columns]
+        self.tf = np.zeros(len(self.x)) if task.tf is None else task.tf.copy()
+        self.history: list[Iteration] = []
+        self.samples = samples
+
+    def run(self, start: ComplexArray | None = None) -> Checked | None:
+        """A checked design, or None if the passes do not lead to one.
+
+        `start` is K on the working frequencies, shaped (frequency, input, output).
+        """
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_REFINEMENTS):
+                self._reset(start)
+                if not self._settle():
+                    return None
+                checked, peaks = self._check()
+                if checked or not peaks.size:
+                    return checked
+                self._refine(peaks)
+                start = None
+        return None
+
+    def _reset(self, start: ComplexArray | None) -> None:
+        size, count = len(self.x), len(self.samples.omega)
+        self._sensitivity = np.zeros((size, size, count), dtype=complex)
+        self._sensitivity[range(size), range(size)] = 1
+        self._gains = np.zeros((size, size, count), dtype=complex)
+        for j, column in enumerate(self._columns):
+            if start is not None:
+                self._replace(j, start[:, :, j].T)
+            elif self.x[j].any():
+                terms = self.samples.terms(self.tf[j])[column.term]
+                self._replace(j, (column.direction * self.x[j]) @ terms)
+
+    def _replace(self, j: int, gains: ComplexArray) -> None:
+        """Put in a new column of K, by the Sherman-Morrison formula."""
+        sensitivity = self._sensitivity
+        change = (self.samples.plant * (gains - self._gains[j])).sum(axis=1)
+        effect = (sensitivity * change).sum(axis=1)
+        row = sensitivity[j] / (1 + effect[j])
+        sensitivity -= effect[:, None] * row
+        sensitivity[j], self._gains[j] = row, gains
+
+    def _settle(self) -> bool:
+        """Pass over the columns until they agree with each other."""
+        task, moves = self.task, []
+        for _ in range(_MOST_PASSES):
+            before = np.array([x[0] for x in self.x])
+            if not all(self._update(j) for j in range(len(self.x))):
+                return False
+            loops = 1 / self._sensitivity.diagonal() - 1
+            excess = task.lines.excess(loops).max(axis=0)
+            cost = float(np.abs(excess) @ task.lines.sine)
+            self.history.append(Iteration(task.pid(np.concatenate(self.x), self.tf), cost, "LP"))
+            after = np.array([x[0] for x in self.x])
+            moves.append(float(np.abs(before / after - 1).max()))
+            if task.crossover is not None:
+                sizes = np.abs(loops) * task.crossover.applies(self.samples.omega)
+                excess = np.maximum(excess, sizes.max(axis=0) - 1)
+            touches = task.max_gain is not None or excess.min() > -2 * _SETTLED
+            if excess.max() < _SETTLED and (moves[-1] < 1e-4 or (touches and moves[-1] < 5e-3)):
+                return self._is_bounded(loops)
+            if not np.isfinite(cost) or (len(moves) > 6 and moves[-1] > 0.7 * moves[-4]):
+                break
+        return False
+
+    def _update(self, j: int) -> bool:
+        """Solve column j's linear program, with the other columns as they are."""
+        column, samples = self._columns[j], self.samples
+        if self.task.tf is None and column.has_derivative:
+            self.tf[j] = column.filter_for(self.x[j]) or self.tf[j]
+        # 1 + l_j = 1/S_jj, and row j of S G over S_jj does not depend on column j of K.
+        row = self._sensitivity[j]
+        seen = (samples.plant * row[:, None]).sum(axis=0) / row[j]
+        terms = samples.terms(self.tf[j])[column.term]
+        basis = (column.direction.T @ seen) * terms
+        x = self._solve(j, basis) if np.isfinite(basis.sum()) else None
+        if x is None or not x[0] > 0:
+            return False
+        self.x[j] = x
+        self._replace(j, (column.direction * x) @ terms)
+        return True
+
+    def _solve(self, j: int, basis: ComplexArray) -> RealArray | None:
+        """Maximise the integral gain of the loop x @ basis."""
+        task, cost = self.task, self._columns[j].cost
+        rows = (task.lines.normal[j] / (1 - task.lines.ell[j]) * basis).real
+        if task.max_gain is not None:
+            rows = np.hstack([rows, task.gain_rows(j, self.tf[j]).T])
+        if task.crossover is None:
+            return self._solver.maximise(cost, rows.T, j)
+        # The unit circle is closed in by tangents: a square, and one more wherever l is outside.
+        above = basis[:, task.crossover.applies(self.samples.omega)[:, j]]
+        rows = np.hstack([rows, *((above * side).real for side in _COMPASS)])
+        for _ in range(30):
+            x = self._solver.maximise(cost, rows.T, j)
+            loop = np.zeros(0) if x is None else x @ above
+            outside = np.abs(loop) > 1 + _SETTLED / 10
+            if not outside.any():
+                break
+            rows = np.hstack([rows, (above[:, outside] / np.sign(loop[outside])).real])
+        return x
+
+    def _is_bounded(self, loops: ComplexArray) -> bool:
+        dynamics = self.task.structure.plant.dynamics
+        below = self.samples.omega <= HORIZON * dynamics.corners[1]
+        return bool((np.abs(1 + loops[below]).min(axis=0) < 2**0.5).all())
+
+    def _check(self) -> tuple[Checked | None, RealArray]:
+        """The design if it passes, or else the frequencies that the working grid lacks."""
+        loop = ClosedLoop(self.task.structure.plant, self.history[-1].controller)
+        if not loop.stability.stable or ((loop.controller.kd != 0) & (self.tf == 0)).any():
+            return None, np.empty(0)
+        findings = [limit.check(loop, TOLERANCE) for limit in self.task.limits(self.tf)]
+        if all(finding.excess <= TOLERANCE for finding in findings):
+            lines = tuple(line for finding in findings for line in finding.achievements)
+            return Checked(loop, lines), np.empty(0)
+        return None, np.concatenate([finding.frequencies for finding in findings])
+
+    def _refine(self, peaks: RealArray) -> None:
+        dynamics = self.task.structure.plant.dynamics
+        omega = refined_near(dynamics, self.samples.omega, peaks)
+        if len(self.x) <= 4:
+            omega = with_delay_points(dynamics, omega, 1.2 * peaks.max(), _DELAY_POINTS)
+        self.samples = Samples(self.task, omega)

@@ -1,0 +1,51 @@
+"""One ELTF design problem: the structure, the margin lines, the filter and the caps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from freqtune.model.arrays import RealArray
+from freqtune.model.controllers import PID
+from freqtune.tuning.eltf.columns import Structure
+from freqtune.tuning.search.gains import D, LinearLimit, P, pid_from
+from freqtune.tuning.search.loop_limits import CrossoverCaps, MarginLines
+from freqtune.tuning.search.terms import Limit
+
+CAP_ADVICE = "set max_crossover (--max-crossover) or max_gain (--max-gain)"
+
+
+@dataclass(frozen=True)
+class Task:
+    """`tf` holds each column's filter, or is None to let it follow the derivative time."""
+
+    structure: Structure
+    lines: MarginLines
+    tf: RealArray | None = None
+    crossover: CrossoverCaps | None = None
+    max_gain: RealArray | None = None
+    """The most that |kp| + |kd|/tf of each element may be."""
+
+    def pid(self, x: RealArray, tf: RealArray) -> PID:
+        """The controller for all columns' variables and filters."""
+        return pid_from(self.structure.space.gains(x), tf)
+
+    def limits(self, tf: RealArray) -> list[Limit]:
+        """Everything that the result must meet."""
+        limits: list[Limit] = [self.lines]
+        if self.crossover is not None:
+            limits.append(self.crossover)
+        if self.max_gain is not None:
+            signed = np.sign(self.structure.inverse_gain) / self.max_gain
+            row, (k, j) = np.arange(signed.size), np.indices(signed.shape).reshape(2, -1)
+            weights = np.zeros((signed.size, 3, *signed.shape))
+            weights[row, P, k, j] = signed[k, j]
+            weights[row, D, k, j] = signed[k, j] / np.where(tf > 0, tf, np.inf)[j]
+            limits.append(LinearLimit("gain over its cap", weights, np.ones(signed.size)))
+        return limits
+
+    def gain_rows(self, j: int, tf: float) -> RealArray:
+        """The same cap as rows on column j's variables, with limits of 1."""
+        assert self.max_gain is not None
+        column = self.structure.columns[j]
+        reach = np.array([1, 0, 1 / tf if tf else 0])[column.term]
+        return np.abs(column.direction) * reach / self.max_gain[:, j, None]

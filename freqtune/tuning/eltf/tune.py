@@ -1,0 +1,252 @@
+"""`tune_eltf`: checks what it is given, and chooses between the paths."""
+
+import reprlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from freqtune import limits
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.errors import InputError, SolverError, warn
+from freqtune.model.arrays import (
+    ComplexArray,
+    RealArray,
+    frequencies,
+    per_channel,
+    per_element,
+    require_choice,
+)
+from freqtune.model.controllers import Controller, evaluate_controller, require_controller
+from freqtune.model.grids import merged
+from freqtune.model.plant import Plant, require_plant
+from freqtune.solvers.lp import LinearSolver, linear_solver
+from freqtune.tables import json_ready
+from freqtune.tuning.design import Achievement, Design, checked_design, formula_design
+from freqtune.tuning.eltf.columns import structure_for
+from freqtune.tuning.eltf.fallback import search_together
+from freqtune.tuning.eltf.iteration import ColumnIteration, Samples
+from freqtune.tuning.eltf.published import published_grid, run_published
+from freqtune.tuning.eltf.task import CAP_ADVICE, Task
+from freqtune.tuning.linear_margin import LinearMargin
+from freqtune.tuning.search.band_edge import band_edge_warnings
+from freqtune.tuning.search.grid import working_grid
+from freqtune.tuning.search.loop_limits import CrossoverCaps
+from freqtune.tuning.search.terms import bandwidths
+
+STARTS = "inverse", "zero", "plant", "integral"
+_PROMISE = 1e-3
+
+
+def tune_eltf(
+    plant: Plant,
+    margin: LinearMargin | None = None,
+    *,
+    form: str | ArrayLike = "pid",
+    omega: ArrayLike | None = None,
+    as_published: bool = False,
+    solver: str = "highs",
+    decoupling: str = "all",
+    start: str | Controller | Design | None = None,
+    tf: ArrayLike | None = None,
+    max_crossover: ArrayLike | None = None,
+    max_gain: ArrayLike | None = None,
+) -> Design:
+    """The largest integral gains that keep each loop of a stable, square plant to its line.
+
+    The result is stable and passes no line by more than 1e-3 at any frequency, unless
+    `as_published` asks for the paper's unchecked procedure, which warns instead.
+
+    form: "pi", "pid", or a matrix of them [input][output].
+    omega: working frequencies. The check does not depend on them.
+    solver: "highs" or "cvxpy".
+    decoupling: the terms that are statically decoupled: "all", "integral", or "none" for a
+        diagonal controller.
+    start: the first controller: "inverse" (of G(0)), "zero", "plant" (G itself), "integral"
+        (-1/s in every element) or any controller.
+    tf: each loop's derivative filter. By default it is about the derivative time over 20.
+    max_crossover: the frequency above which each loop's gain stays under 1.
+    max_gain: the most that |kp| + |kd|/tf may be, for all elements or for each.
+    """
+    margin = LinearMargin() if margin is None else margin
+    task = task_for(plant, margin, form, decoupling, tf, max_crossover, max_gain)
+    back_end = linear_solver(solver)
+    grid = None if omega is None else _given_grid(plant, omega)
+    named = start is None or isinstance(start, str)
+    settings = margin._settings() | json_ready(
+        {
+            "form": form,
+            "decoupling": decoupling,
+            "as_published": bool(as_published) or None,
+            "solver": None if solver == "highs" else solver,
+            "start": start if named else require_controller(start, plant).to_dict(),
+            "omega": None if grid is None else _grid_setting(grid),
+            "tf": tf,
+            "max_crossover": max_crossover,
+            "max_gain": max_gain,
+        }
+    )
+    settings = {name: value for name, value in settings.items() if value is not None}
+    if as_published:
+        if not (tf is None and max_crossover is None and max_gain is None):
+            raise InputError("The published procedure has no tf or caps. Drop as_published.")
+        grid = published_grid(plant.dynamics) if grid is None else grid
+        first = _start_response(task, "inverse" if start is None else start, grid)
+        return _published_design(task, back_end, grid, first, settings)
+    samples = Samples(task, _widened(plant, grid))
+    if task.max_gain is not None and task.tf is None:
+        task = replace(task, tf=_filters_under_gain_cap(task, back_end, samples))
+    iteration = ColumnIteration(task, back_end, samples)
+    return design_from(iteration, settings, _start_response(task, start, samples.omega))
+
+
+def task_for(
+    plant: Plant,
+    margin: LinearMargin,
+    form: Any,
+    decoupling: str,
+    tf: ArrayLike | None,
+    max_crossover: ArrayLike | None,
+    max_gain: ArrayLike | None,
+) -> Task:
+    """The problem that the arguments of `tune_eltf` describe."""
+    if not isinstance(margin, LinearMargin):
+        raise InputError(f"margin must be ft.LinearMargin(ell, alpha); got {reprlib.repr(margin)}.")
+    structure = structure_for(require_plant(plant), form, decoupling)
+    size = plant.shape[0]
+    filters = None if tf is None else per_channel(tf, size, "tf")
+    caps = None if max_crossover is None else per_channel(max_crossover, size, "max_crossover")
+    gains = None if max_gain is None else per_element(max_gain, plant.shape, "max_gain")
+    for name, values in (("tf", filters), ("max_crossover", caps), ("max_gain", gains)):
+        if values is not None and values.min() <= 0:
+            raise InputError(f"{name} must be above 0; got {values.min():g}.")
+    if caps is not None and caps.max() > plant.dynamics.band[1]:
+        raise InputError(
+            f"max_crossover {caps.max():g} lies past the data, which ends at "
+            f"{plant.dynamics.band[1]:.4g}. Choose a cap inside the band."
+        )
+    crossover = None if caps is None else CrossoverCaps(caps, plant.outputs)
+    return Task(structure, margin._limit(plant), filters, crossover, gains)
+
+
+def design_from(
+    iteration: ColumnIteration, settings: dict[str, Any], start: ComplexArray | None = None
+) -> Design:
+    """Run the column iteration, and the trust-region search if that gives no checked design."""
+    task, history = iteration.task, iteration.history
+    try:
+        checked = iteration.run(start)
+    except SolverError:
+        checked = None
+    if checked is not None:
+        loop, achievements, converged = checked.loop, checked.achievements, True
+        reason = f"The column iteration converged in {len(history)} passes."
+    else:
+        outcome = search_together(task, iteration.samples.omega, iteration.tf, history)
+        loop, achievements, converged = outcome.loops[0], outcome.achievements, outcome.converged
+        reason = f"The column iteration gave way to the trust-region search. {outcome.reason}"
+    capped = task.crossover is not None or task.max_gain is not None
+    safe = (1 - task.lines.ell) * task.lines.sine
+    return checked_design(
+        loop,
+        method="eltf",
+        settings=settings,
+        history=tuple(history),
+        specifications=achievements,
+        converged=converged,
+        stop_reason=reason,
+        notes=task.structure.notes,
+        warnings=band_edge_warnings(loop, safe, CAP_ADVICE, refuse_from=np.inf if capped else 1.5),
+    )
+
+
+def _published_design(
+    task: Task, solver: LinearSolver, omega: RealArray, start: Any, settings: dict[str, Any]
+) -> Design:
+    result = run_published(task, solver, omega, start)
+    plant, passes = task.structure.plant, len(result.history)
+    loop = ClosedLoop(plant, result.controller)
+    lines: tuple[Achievement, ...] = ()
+    warnings = [] if result.converged else ["The published iteration did not converge."]
+    if loop.stability.stable:
+        try:
+            lines = task.lines.check(loop, _PROMISE).achievements
+        except SolverError as error:
+            warn(str(error))
+    broken = [
+        f"{name} by {line.limit - line.achieved:.2g}"
+        for name, line in zip(plant.outputs, lines, strict=False)
+        if not line.met
+    ]
+    if broken:
+        warnings.append(
+            f"The published procedure breaks its specification: the true loops pass their margin "
+            f"lines, {', '.join(broken)}. Drop as_published for a checked design."
+        )
+    return formula_design(
+        plant,
+        result.controller,
+        method="eltf",
+        settings=settings,
+        history=result.history,
+        specifications=lines,
+        converged=result.converged,
+        stop_reason=f"J stayed small in the last three of {passes} passes."
+        if result.converged
+        else f"This is the pass with the least J, out of {passes}.",
+        notes=task.structure.notes,
+        warnings=warnings,
+    )
+
+
+def _given_grid(plant: Plant, omega: ArrayLike) -> RealArray:
+    grid = frequencies(omega)
+    if not grid.any():
+        raise InputError("omega needs frequencies above 0.")
+    grid = merged(grid[grid > 0])
+    limits.require_at_most(len(grid) * plant.shape[0] ** 2, limits.RESPONSE_VALUES, "values of G")
+    plant.response(grid[[0, -1]])
+    return grid
+
+
+def _grid_setting(omega: RealArray) -> Any:
+    if len(omega) > 2 and np.ptp(np.diff(np.log(omega))) < 1e-9:
+        return {"low": float(omega[0]), "high": float(omega[-1]), "points": len(omega)}
+    return omega
+
+
+def _widened(plant: Plant, given: RealArray | None) -> RealArray:
+    """The user's frequencies and ours beyond them, so that their ends never set a gain."""
+    own = working_grid(plant.dynamics)
+    if given is None:
+        return own
+    return merged(given, own if len(given) < 100 else own[(own < given[0]) | (own > given[-1])])
+
+
+def _start_response(task: Task, start: Any, omega: RealArray) -> ComplexArray | None:
+    plant, s = task.structure.plant, 1j * omega
+    if start is None:
+        return None
+    if not isinstance(start, str):
+        return evaluate_controller(require_controller(start, plant), s)
+    require_choice(start, STARTS, "start")
+    if start == "plant":
+        return plant.dynamics.evaluate(s)
+    value = {"inverse": task.structure.inverse_gain, "zero": 0, "integral": -1 / s[:, None, None]}
+    return np.zeros((len(s), *plant.shape), dtype=complex) + value[start]
+
+
+def _filters_under_gain_cap(task: Task, solver: LinearSolver, samples: Samples) -> RealArray:
+    """A tenth of each PI loop's response time.
+
+    A filter tied to the derivative time would give every PID 21 times its proportional gain at
+    high frequency, and leave the cap nothing to choose.
+    """
+    structure = task.structure
+    if not any(column.has_derivative for column in structure.columns):
+        return np.ones(len(structure.columns))
+    plain = replace(task, structure=structure_for(structure.plant, "pi", structure.decoupling))
+    controller = design_from(ColumnIteration(plain, solver, samples), {}).controller
+    speeds = bandwidths(ClosedLoop(structure.plant, controller).at(samples.omega))
+    return 0.1 / np.minimum(speeds, samples.omega[-1])

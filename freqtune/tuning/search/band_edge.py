@@ -1,0 +1,36 @@
+"""Guards against a gain that only the end of the measured data has set."""
+
+import numpy as np
+
+from freqtune.analysis.high_frequency import band_edge_gain
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.errors import UnboundedError
+from freqtune.model.arrays import RealArray
+
+_NEARLY_UNDECIDED = 0.8
+
+
+def band_edge_warnings(
+    loop: ClosedLoop, safe: RealArray | float, way_out: str, *, refuse_from: float = np.inf
+) -> list[str]:
+    """`safe` is the loop gain under which the specification holds for any phase.
+
+    A gain of `refuse_from` times that is refused, as is one that almost hides the verdict.
+    """
+    dynamics = loop.plant.dynamics
+    if not dynamics.is_measured:
+        return []
+    top = dynamics.band[1]
+    sizes = np.median(np.abs(loop.at(np.geomspace(top / 1.2, top, 9)).equivalent_loops), axis=0)
+    worst = int((sizes / safe).argmax())
+    where = (
+        f"The gain of loop {loop.plant.outputs[worst]} is still {sizes[worst]:.2g} at "
+        f"{top:.4g} rad/{loop.plant.time_unit}, where the data ends"
+    )
+    ratio = (sizes / safe)[worst]
+    if ratio > refuse_from or band_edge_gain(loop.envelope) > _NEARLY_UNDECIDED:
+        raise UnboundedError(
+            f"{where}: the data shows too little phase lag to bound the gain. "
+            f"Measure to higher frequencies, use a PI controller, or {way_out}."
+        )
+    return [f"{where}, so the specification may not hold above the band."] if ratio > 1.1 else []

@@ -1,0 +1,81 @@
+"""The free variables of a search, and how they make up a PID matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.model.arrays import IndexArray, RealArray
+from freqtune.model.controllers import PID, Controller
+from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, achievement
+
+P, I, D = range(3)  # noqa: E741
+TERM_NAMES = "kp", "ki", "kd"
+
+
+@dataclass(frozen=True, eq=False)
+class GainSpace:
+    """Variable v adds x[v] * direction[:, v] to the column `column[v]` of the term `term[v]`."""
+
+    direction: RealArray
+    term: IndexArray
+    column: IndexArray
+    outputs: int
+
+    def gains(self, x: RealArray) -> RealArray:
+        """kp, ki and kd, shaped (term, input, output)."""
+        by_slot = (self.direction * x) @ self._slots
+        return by_slot.reshape(-1, 3, self.outputs).transpose(1, 0, 2)
+
+    def pull_back(self, gradients: RealArray) -> RealArray:
+        """Gradients in x, from ones shaped (row, term, input, output)."""
+        return np.einsum("vra,av->rv", gradients[:, self.term, :, self.column], self.direction)
+
+    def nearest(self, pid: PID, input_scale: RealArray) -> RealArray:
+        """The x whose gains are nearest to a controller's, with inputs in the given sizes."""
+        wanted, x = np.array([pid.kp, pid.ki, pid.kd]), np.zeros(len(self.term))
+        for slot in np.flatnonzero(self._slots.any(axis=0)):
+            (term, column), members = divmod(slot, self.outputs), self._slots[:, slot] > 0
+            basis = self.direction[:, members] / input_scale[:, None]
+            sizes = np.linalg.norm(basis, axis=0)
+            fitted = np.linalg.lstsq(basis / sizes, wanted[term, :, column] / input_scale)[0]
+            x[members] = fitted / sizes
+        return x
+
+    @cached_property
+    def free(self) -> RealArray:
+        """Which gains can differ from zero, shaped (term, input, output)."""
+        sizes = np.abs(self.direction) @ self._slots
+        return sizes.reshape(-1, 3, self.outputs).transpose(1, 0, 2) > 0
+
+    @cached_property
+    def _slots(self) -> RealArray:
+        slot = self.term * self.outputs + self.column
+        return (slot[:, None] == np.arange(3 * self.outputs)).astype(float)
+
+
+def pid_from(gains: RealArray, tf: RealArray) -> PID:
+    """A PID from gains shaped (term, input, output). Only a derivative keeps its filter."""
+    kp, ki, kd = gains + 0.0
+    return PID._unchecked(kp, ki, kd, np.where(kd != 0, tf, 0.0))
+
+
+class LinearLimit(Limit):
+    """Rows sum(weights * gains) <= bounds, with weights shaped (row, term, input, output)."""
+
+    def __init__(
+        self, name: str, weights: RealArray, bounds: RealArray, *, listed: bool = True
+    ) -> None:
+        self.name, self._weights, self._bounds, self._listed = name, weights, bounds, listed
+
+    def rows(self, loop: SampledLoop) -> Rows:
+        return Rows(self._excess(loop.pid), lambda rows: self._weights[rows])
+
+    def check(self, loop: ClosedLoop, tolerance: float) -> Finding:
+        excess = float(self._excess(loop.controller).max(initial=-1.0))
+        line = achievement(self.name, 1, 1 + excess, excess, tolerance)
+        return Finding(excess, (line,) * self._listed)
+
+    def _excess(self, pid: Controller) -> RealArray:
+        return np.tensordot(self._weights, np.array([pid.kp, pid.ki, pid.kd]), 3) - self._bounds

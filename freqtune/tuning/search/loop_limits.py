@@ -1,0 +1,110 @@
+"""Limits on each equivalent loop: its margin line and its crossover."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.analysis.refine import Maxima
+from freqtune.analysis.response import LoopResponse
+from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
+from freqtune.model.linalg import diagonal
+from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, achievement
+
+NEAR = 0.02
+"""A check reports the peaks that come this close to a limit."""
+
+
+def loop_gain_ceiling(bounds: LoopResponse) -> RealArray:
+    """A bound on each equivalent loop's magnitude, from a LoopCeiling."""
+    return 1 - 1 / diagonal(bounds.S)
+
+
+def _loop_rows(loop: SampledLoop, values: RealArray, slopes: ComplexArray) -> Rows:
+    """Rows that move by Re(slope dl), with 1 + l = 1/S_jj and dS = -S G dK S."""
+
+    def gradients(rows: IndexArray) -> RealArray:
+        index, j = np.divmod(rows, values.shape[1])
+        factor = slopes[index, j] / loop.S[index, j, j] ** 2
+        left = loop.GS[index, j, :] * factor[:, None]
+        return loop.chain(index, left[:, :, None] * loop.S[index, :, j][:, None, :])
+
+    return Rows(values.ravel(), gradients)
+
+
+def _highest(maxima: Maxima, count: int) -> RealArray:
+    highest = np.full(count, -np.inf)
+    np.maximum.at(highest, maxima.channel, maxima.value)
+    return highest
+
+
+class MarginLines(Limit):
+    """cot(alpha) Im l - Re l <= 1 - ell for each loop. The excess is the shortfall in ell."""
+
+    name = "linear margin"
+
+    def __init__(self, ell: RealArray, alpha: RealArray, outputs: Sequence[str]) -> None:
+        self.ell, self.alpha, self._outputs = ell, alpha, outputs
+        self.sine = np.sin(np.radians(alpha))
+        self.normal = -(1 + 1j * np.tan(np.radians(90 - alpha)))
+        """Re(normal l) is the left side of the inequality."""
+
+    def excess(self, loops: ComplexArray) -> RealArray:
+        """For values of the loops shaped (frequency, loop)."""
+        return (self.normal * loops).real - (1 - self.ell)
+
+    def rows(self, loop: SampledLoop) -> Rows:
+        loops = loop.equivalent_loops
+        return _loop_rows(loop, self.excess(loops), np.broadcast_to(self.normal, loops.shape))
+
+    def check(self, loop: ClosedLoop, tolerance: float) -> Finding:
+        maxima = loop.maxima(
+            lambda r: self.excess(r.equivalent_loops),
+            ceiling=lambda r: loop_gain_ceiling(r) / self.sine - (1 - self.ell),
+            limit=-NEAR * (1 - self.ell),
+            rounds=2,
+        )
+        worst = _highest(maxima, len(self.ell))
+        found = tuple(
+            achievement(f"ell of {name} at alpha {alpha:g}", ell, ell - excess, excess, tolerance)
+            for name, ell, alpha, excess in zip(
+                self._outputs, self.ell.tolist(), self.alpha.tolist(), worst.tolist(), strict=True
+            )
+        )
+        return Finding(float(worst.max()), found, maxima.omega[maxima.value > -NEAR])
+
+
+class CrossoverCaps(Limit):
+    """|l| <= 1 from each loop's cap upwards."""
+
+    name = "crossover cap"
+
+    def __init__(self, caps: RealArray, outputs: Sequence[str]) -> None:
+        self.frequencies = self.caps = caps
+        self._outputs = outputs
+
+    def applies(self, omega: RealArray) -> RealArray:
+        """Shaped (frequency, loop)."""
+        return omega[:, None] >= self.caps * (1 - 1e-9)
+
+    def rows(self, loop: SampledLoop) -> Rows:
+        loops = loop.equivalent_loops
+        size = np.abs(loops)
+        values = np.where(self.applies(loop.omega), size - 1, -np.inf)
+        return _loop_rows(loop, values, loops.conj() / np.maximum(size, 1e-300))
+
+    def check(self, loop: ClosedLoop, tolerance: float) -> Finding:
+        at_caps = np.abs(np.diag(loop.at(self.caps).equivalent_loops))
+        maxima = loop.maxima(
+            lambda r: np.where(self.applies(r.omega), np.abs(r.equivalent_loops), at_caps),
+            ceiling=loop_gain_ceiling,
+            limit=1 - NEAR,
+            rounds=5,
+        )
+        worst = _highest(maxima, len(self.caps))
+        found = tuple(
+            achievement(f"loop gain of {name} from frequency {cap:g}", 1, size, size - 1, tolerance)
+            for name, cap, size in zip(self._outputs, self.caps, worst, strict=True)
+        )
+        near = (maxima.value > 1 - NEAR) & (maxima.omega > self.caps[maxima.channel])
+        return Finding(float(worst.max() - 1), found, maxima.omega[near])
