@@ -68,6 +68,11 @@ def save_controller(
 
     A bare controller knows no time unit and no signal names: give its `plant` to keep them.
     """
+    write_atomically(path, controller_text(controller, plant))
+
+
+def controller_text(controller: Design | Controller, plant: Plant | None = None) -> str:
+    """The content of a controller file."""
     design = controller if isinstance(controller, Design) else None
     plant = design.plant if design and plant is None else plant
     gains = design.controller if design else controller
@@ -85,7 +90,7 @@ def save_controller(
         details = "method", "settings", "specifications", "notes", "warnings"
         data |= {name: getattr(design, name) for name in details}
         data["report"] = _figures(design.report)
-    write_atomically(path, _readable_json(data))
+    return _readable_json(data)
 
 
 def load_controller(path: str | os.PathLike[str], plant: Plant | None = None) -> Controller:

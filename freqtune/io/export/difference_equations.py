@@ -35,7 +35,7 @@ class DiscretePID:
             integrator = [1.0, -1.0 if self.i0[at] else 0.0]
             lag = [1.0, -float(self.pole[at])]
             a[at] = np.convolve(integrator, lag)
-            b[at] = self.kp[at] * a[at] + np.convolve([self.i0[at], self.i1[at]], lag)
+            b[at] = self.kp[at] * a[at] + np.convolve(np.array([self.i0[at], self.i1[at]]), lag)
             b[at] += self.d0[at] * np.convolve([1, -1], integrator)
         return b + 0.0, a + 0.0
 

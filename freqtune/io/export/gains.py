@@ -13,7 +13,7 @@ from freqtune.io.export.subject import PREDICTOR_WARNING, Subject, subject_of
 from freqtune.model.arrays import RealArray, per_channel, require_choice
 from freqtune.model.controllers import Controller, SmithPredictor
 from freqtune.model.plant import Plant
-from freqtune.tables import Section, Tabular, json_ready
+from freqtune.tables import Section, Table, Tabular, json_ready
 from freqtune.tuning.design import Design
 
 _TITLES = {
@@ -43,6 +43,8 @@ class GainSheet(Tabular):
     records: tuple[Record, ...]
     predictor: tuple[Record, ...]
     """The dead-time compensator of a Smith predictor, without which the gains are not valid."""
+    stable: bool | None
+    """The verdict on the plant; None if it is undecided, or no plant was given."""
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
@@ -65,8 +67,8 @@ class GainSheet(Tabular):
             | {"note": "note"}
         )
 
-    def _tables(self) -> list[Section]:
-        tables: list[Section] = [record_table(_TITLES[self.form], self.records, self._headings())]
+    def _tables(self) -> list[Table]:
+        tables = [record_table(_TITLES[self.form], self.records, self._headings())]
         if self.predictor:
             title = (
                 "Dead-time compensator: gain (1 - exp(-delay s))/(lag s + 1), added to the output"
@@ -138,7 +140,9 @@ def gain_sheet(subject: Subject, form: str, scale: RealArray | None = None) -> G
             "The derivative has no filter. A real controller adds one, which changes the margins: "
             "verify the loop with that filter."
         )
-    return GainSheet(form, subject.time_unit, tuple(records), _predictor(subject), tuple(warnings))
+    stable = subject.report.stable if subject.report else None
+    predictor = _predictor(subject)
+    return GainSheet(form, subject.time_unit, tuple(records), predictor, stable, tuple(warnings))
 
 
 def _form_warnings(records: list[Record]) -> list[str]:

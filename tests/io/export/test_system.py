@@ -1,0 +1,66 @@
+from dataclasses import replace
+
+import control as ct
+import numpy as np
+import pytest
+
+import freqtune as ft
+from freqtune.export import discrete, to_control
+
+PLANT = replace(ft.load_plant("wood_berry"), outputs=["TI.101", "x"])
+PID = ft.PID([[0.3, 0.01], [0, -0.07]], [[0.04, 0], [0.001, -0.003]], [[0.1, 0], [0, -0.1]], 0.3)
+SMITH = ft.SmithPredictor(
+    PID, [[12.8, -1], [0, -19.4]], np.full((2, 2), 15), [[0.05, 0.6], [0, 3.1]]
+)
+OMEGA = np.geomspace(1e-3, 1, 7)
+
+
+def response(system, points):
+    pencils = points[:, None, None] * np.eye(system.nstates) - system.A
+    return system.C @ np.linalg.solve(pencils, system.B) + system.D
+
+
+def test_the_systems_close_the_same_loop():
+    plant, controller = to_control(PLANT), to_control(ft.Design(PLANT, PID, method="given"))
+    assert "Pade order 8" in plant.name
+    assert (controller.input_labels, controller.output_labels) == (
+        ["e_TI_101", "e_x"],
+        ["u1", "u2"],
+    )
+    loop = PLANT.response(OMEGA) @ PID.response(OMEGA)
+    closed = ct.feedback(plant * controller, np.eye(2))
+    expected = np.linalg.solve(np.eye(2) + loop, loop)
+    assert response(closed, 1j * OMEGA) == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_smith_predictor_includes_its_compensator_in_any_unit():
+    system = to_control(SMITH, plant=PLANT, time_unit="s")
+    assert "Smith predictor" in system.name
+    assert response(system, 1j * OMEGA / 60) == pytest.approx(SMITH.response(OMEGA), rel=1e-6)
+
+
+def test_the_discrete_system_is_the_printed_equations():
+    with pytest.warns(ft.FreqtuneWarning, match="Smith predictor"):
+        digital = discrete(SMITH, 0.2, plant=PLANT)
+    z, rows = np.exp(0.2j * OMEGA), digital.to_dict()
+    pid, model = np.zeros((2, len(z), 2, 2), dtype=complex)
+    for r in rows["records"]:
+        ratio = (r["b0"] + r["b1"] / z + r["b2"] / z**2) / (1 + r["a1"] / z + r["a2"] / z**2)
+        pid[:, PLANT.inputs.index(r["input"]), PLANT.outputs.index(r["output"])] = ratio
+    for r in rows["predictor"]:
+        ratio = (r["m1"] - (r["n1"] + r["n2"] / z) / z ** r["samples"]) / (z - r["pole"])
+        model[:, PLANT.outputs.index(r["output"]), PLANT.inputs.index(r["input"])] = ratio
+    system = to_control(digital)
+    assert system.dt == 0.2
+    assert response(system, z) == pytest.approx(np.linalg.solve(np.eye(2) + pid @ model, pid))
+
+
+def test_data_stays_data():
+    omega = np.geomspace(1e-3, 10, 200)
+    system = to_control(ft.Plant.from_response(omega, PLANT.response(omega)))
+    assert np.moveaxis(system.frdata, -1, 0) == pytest.approx(PLANT.response(omega))
+
+
+def test_an_ideal_derivative_is_refused():
+    with pytest.raises(ft.InputError, match="filter"):
+        to_control(ft.PID(1, 1, 1))
