@@ -1,0 +1,35 @@
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import freqtune as ft
+from freqtune.present.plots.canvas import image_bytes
+from freqtune.present.plots.mismatch import envelope
+
+PLANT = replace(ft.Plant.parse("exp(-s)/s"), outputs=[r"$\bad{$"], time_unit="min")
+
+
+def test_the_band_holds_the_curves_and_unstable_plants_are_counted():
+    study = ft.mismatch(PLANT, ft.PID(1, 0), gain=(0.5, 2), samples=8)
+    figure = envelope(study)
+    assert f"Not shown: {(~study.stable).sum()} of 8" in figure.get_suptitle()
+    assert figure.axes[1].get_xlabel() == "time (min)"
+    worst = np.interp(study.envelope.time, *figure.axes[0].lines[0].get_data())
+    low, high = study.envelope.outputs[..., 0]
+    assert ((low - 1e-9 <= worst) & (worst <= high + 1e-9)).all()
+    assert image_bytes(figure, "png").startswith(b"\x89PNG")
+
+
+def test_it_draws_on_given_axes():
+    figure, ax = plt.subplots()
+    assert envelope(ft.mismatch(PLANT, ft.PID(0.5, 0), samples=2), inputs=False, ax=ax) is figure
+    plt.close(figure)
+
+
+def test_there_must_be_responses():
+    with pytest.raises(ft.InputError, match="responses=False"):
+        envelope(ft.mismatch(PLANT, ft.PID(1, 0), samples=1, responses=False))
+    with pytest.raises(ft.UnstableLoopError, match="no response"):
+        envelope(ft.mismatch(PLANT, ft.PID(1, 0), gain=(2, 3), samples=1))
