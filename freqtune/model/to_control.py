@@ -41,16 +41,22 @@ def controller_to_control(controller: Controller, pade_order: int) -> Any:
     return control.feedback(system, _rational_system(compensator, pade_order))
 
 
-def _rational_system(dynamics: RationalDynamics, pade_order: int) -> Any:
-    import control
-    from scipy.linalg import block_diag
-
+def require_pade_order(pade_order: Any) -> int:
+    """Refuse an order that is no whole number, or so high that its coefficients overflow."""
     is_count = isinstance(pade_order, Integral) and not isinstance(pade_order, bool)
     if not is_count or not 1 <= pade_order <= HIGHEST_PADE_ORDER:
         raise InputError(
             f"The Pade order must be a whole number from 1 to {HIGHEST_PADE_ORDER}; "
             f"got {pade_order!r}."
         )
+    return int(pade_order)
+
+
+def _rational_system(dynamics: RationalDynamics, pade_order: int) -> Any:
+    import control
+    from scipy.linalg import block_diag
+
+    pade_order = require_pade_order(pade_order)
     terms, (outputs, inputs) = dynamics.terms, dynamics.shape
     taps = sorted({(term.input, term.delay) for term in terms})
     states = sum(len(t.den) - 1 for t in terms) + pade_order * sum(d > 0 for _, d in taps)
@@ -70,7 +76,7 @@ def _rational_system(dynamics: RationalDynamics, pade_order: int) -> Any:
         return control.ss(a, b @ feed, collect @ c, collect * [part[3] for part in parts] @ feed)
 
     delays = side_by_side(
-        [_pade(delay, int(pade_order)) for _, delay in taps],
+        [_pade(delay, pade_order) for _, delay in taps],
         np.eye(inputs)[[input for input, _ in taps]],
         np.eye(len(taps)),
     )

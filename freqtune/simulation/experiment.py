@@ -66,17 +66,13 @@ class Experiment:
         self.is_rational = all(isinstance(model, RationalDynamics) for model in self.models)
         self.band_top = min(model.band[1] for model in self.models)
         self.ideal_derivative = np.where(self.pid.tf == 0, self.pid.kd, 0.0)
-
-    @cached_property
-    def limits(self) -> RealArray:
-        """The lowest and the highest value of each input, shaped (2, input)."""
-        pairs = self.scenario.input_limits or [(-np.inf, np.inf)]
-        if len(pairs) not in (1, self.inputs):
+        pairs = scenario.input_limits or [(-np.inf, np.inf)]
+        if len(pairs) not in (1, inputs):
             raise InputError(
-                f"input_limits has {len(pairs)} pairs; give one, or {self.inputs} (one for each "
-                "input)."
+                f"input_limits has {len(pairs)} pairs; give one, or {inputs} (one for each input)."
             )
-        return np.broadcast_to(np.array(pairs).T, (2, self.inputs))
+        self.limits = np.array(pairs * (inputs // len(pairs))).T
+        """The lowest and the highest value of each input, shaped (2, input)."""
 
     @cached_property
     def sources(self) -> tuple[RealArray, RealArray]:

@@ -1,0 +1,130 @@
+"""freqtune simulate"""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from freqtune import limits
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.cli.console import print_json, print_text, say
+from freqtune.cli.options import AsJson, PlotFile, check_outputs
+from freqtune.cli.plant_options import takes_plant
+from freqtune.cli.scenario_options import ScenarioChoice, takes_scenario
+from freqtune.errors import InputError, warn
+from freqtune.io.atomic import write_atomically
+from freqtune.io.controller_file import load_controller
+from freqtune.io.csv_out import csv_text
+from freqtune.model.arrays import positive_number
+from freqtune.model.plant import Plant
+from freqtune.simulation.run import Run
+from freqtune.simulation.scenario import scenario_sections
+from freqtune.simulation.simulate import simulate_loop
+from freqtune.tables import Section, Table
+
+
+def _factor(kind: str, what: str) -> Any:
+    text = f"Multiply the plant's {what}, such as by 1.2."
+    return typer.Option(f"--{kind}", metavar="FACTOR", help=text, rich_help_panel="Perturbed plant")
+
+
+@takes_plant
+@takes_scenario
+def simulate(
+    plant: Plant,
+    controllers: Annotated[
+        list[Path], typer.Argument(metavar="CONTROLLER...", help="Files, as saved by tune --out.")
+    ],
+    scenario: ScenarioChoice,
+    gain: Annotated[float, _factor("gain", "gains")] = 1.0,
+    lag: Annotated[float, _factor("lag", "time constants")] = 1.0,
+    delay: Annotated[float, _factor("delay", "delays")] = 1.0,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", metavar="FILE", help="Save the curves as CSV.")
+    ] = None,
+    interval: Annotated[
+        float | None,
+        typer.Option(metavar="TIME", help="Give the CSV a row this often, not at uneven times."),
+    ] = None,
+    plot: PlotFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate one or more controllers with exact delays: IAE, total variation and curves."""
+    if out is not None and out.suffix.lower() != ".csv":
+        raise InputError(f"Cannot save the curves as {out}. End the name in .csv.")
+    if interval is not None and out is None:
+        raise InputError("--interval spaces the rows that --out saves; give --out FILE too.")
+    check_outputs(out, plot=plot)
+    stems = [path.stem for path in controllers]
+    loaded = {
+        stem if stems.count(stem) == 1 else str(path): load_controller(path, plant)
+        for stem, path in zip(stems, controllers, strict=True)
+    }
+    factors = {"gain": gain, "lag": lag, "delay": delay}
+    changed = [f"{name}s x {value:g}" for name, value in factors.items() if value != 1]
+    scenarios = scenario.scenarios(plant, *loaded.values())
+    if changed:
+        plant = plant.perturbed(gain=gain, lag=lag, delay=delay)
+    runs: dict[str, Run] = {}
+    for name, controller in loaded.items():
+        loop = ClosedLoop(plant, controller)
+        for one, output in zip(scenarios, plant.outputs, strict=False):
+            runs[name + f", step in {output}" * (len(scenarios) > 1)] = simulate_loop(loop, one)
+    if out is not None:
+        write_atomically(out, csv_text(_rows(runs, interval)))
+        say(f"Saved {out}.")
+    if plot is not None:
+        from freqtune.present.plots.canvas import save_figure
+        from freqtune.present.plots.responses import responses
+
+        save_figure(responses(runs), plot)
+        say(f"Saved {plot}.")
+    for name, run in runs.items():
+        for message in run.warnings:
+            warn(f"{name}: {message}")
+    if as_json:
+        listed = [{"name": name, **run.to_dict()} for name, run in runs.items()]
+        labels = {key: getattr(plant, key) for key in ("name", "time_unit", "outputs", "inputs")}
+        print_json({"plant": labels, "perturbation": factors, "runs": listed})
+    else:
+        print_text(*_sections(runs, changed))
+    if not all(run.stable for run in runs.values()):
+        raise typer.Exit(1)
+
+
+def _sections(runs: dict[str, Run], changed: Sequence[str]) -> Iterator[Section]:
+    if changed:
+        yield f"The plant has its {', '.join(changed)}."
+    shown = None
+    for name, run in runs.items():
+        if run.scenario != shown:
+            yield from scenario_sections(shown := run.scenario, run.plant)
+        for section in run._sections():
+            if isinstance(section, Table):
+                yield Table(f"{section.title} under {name}", section.header, section.rows)
+            elif not section.startswith("Warning: "):
+                yield f"{name}: {section}"
+    if len(runs) > 1:
+        rows = [
+            [name, *(index.sum() for index in (run.iae, run.ise, run.itae, run.total_variation))]
+            for name, run in runs.items()
+        ]
+        yield Table("Sums over the channels", ["", "IAE", "ISE", "ITAE", "total variation"], rows)
+
+
+def _rows(runs: dict[str, Run], interval: float | None) -> Iterator[Sequence[object]]:
+    """One row for each time of each run."""
+    plant = next(iter(runs.values())).plant
+    wanted = [f"{name} set-point" for name in plant.outputs]
+    yield ["run", f"time ({plant.time_unit})", *wanted, *plant.outputs, *plant.inputs]
+    for name, run in runs.items():
+        time, columns = run.time, [run.setpoints, run.outputs, run.inputs]
+        if interval is not None:
+            count = time[-1] / positive_number(interval, "--interval")
+            limits.require_at_most(count, limits.SIMULATION_STEPS, "rows", "Widen --interval.")
+            time = np.array([float(f"{k * interval:.12g}") for k in range(int(count + 1e-9) + 1)])
+            columns = [run.setpoints[run.time.searchsorted(time, "right") - 1], *run.at(time)]
+        for row in np.column_stack([time, *columns]):
+            yield [name, *row.tolist()]
