@@ -22,7 +22,7 @@ _LEAST_FACTOR = 0.5
 """Below this, the gains would near the ultimate ones."""
 
 
-def tune_blt(plant: Plant, *, pairing: Sequence[int] | str | None = None) -> Design:
+def tune_blt(plant: Plant, *, pairing: Sequence[int | str] | str | None = None) -> Design:
     """Multiloop PI with Kc = Ku/(2.2 F) and Ti = F Pu/1.2.
 
     F makes the peak of W/(1 + W), with W = det(I + G K) - 1, equal to 2 dB for each loop.

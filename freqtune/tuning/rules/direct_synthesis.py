@@ -30,7 +30,7 @@ def tune_ds(
     *,
     lambda_: ArrayLike | None = None,
     form: str = "pid",
-    pairing: Sequence[int] | str | None = None,
+    pairing: Sequence[int | str] | str | None = None,
     tf: ArrayLike | None = None,
 ) -> Design:
     """Multiloop direct synthesis: each loop alone would follow exp(-L s)/(lambda s + 1).
@@ -46,7 +46,7 @@ def tune_imc(
     *,
     lambda_: ArrayLike | None = None,
     form: str = "pid",
-    pairing: Sequence[int] | str | None = None,
+    pairing: Sequence[int | str] | str | None = None,
     tf: ArrayLike | None = None,
 ) -> Design:
     """Multiloop IMC: as `tune_ds`, but right-half-plane zeros are factored out, not fitted."""
@@ -58,7 +58,7 @@ def _tune(
     plant: Plant,
     lambda_: ArrayLike | None,
     form: str,
-    pairing: Sequence[int] | str | None,
+    pairing: Sequence[int | str] | str | None,
     tf: ArrayLike | None,
 ) -> Design:
     require_rule_plant(plant, method, integrators=True)

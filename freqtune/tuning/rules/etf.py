@@ -24,7 +24,7 @@ def tune_etf(
     *,
     gain_margin: ArrayLike | None = None,
     form: str = "pid",
-    pairing: Sequence[int] | str | None = None,
+    pairing: Sequence[int | str] | str | None = None,
     tf: ArrayLike | None = None,
 ) -> Design:
     """Multiloop PID with a gain margin on each element, as the RGA and the ERGA modify it.

@@ -47,7 +47,7 @@ def tune_fit(
     lambda_: ArrayLike | None = None,
     form: str = "pi",
     structure: Any = None,
-    pairing: Sequence[int] | str | None = None,
+    pairing: Sequence[int | str] | str | None = None,
     tf: ArrayLike | None = None,
     band: float | None = None,
 ) -> Design:
@@ -90,7 +90,7 @@ def tune_fit(
 
 
 def _structure(
-    plant: Plant, structure: Any, pairing: Sequence[int] | str | None
+    plant: Plant, structure: Any, pairing: Sequence[int | str] | str | None
 ) -> tuple[Mask, dict[str, Any], list[str], list[str]]:
     """The free elements, the settings that give them, and the notes and warnings on a pairing."""
     shape = plant.shape[::-1]

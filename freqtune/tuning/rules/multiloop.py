@@ -104,7 +104,7 @@ class Loops:
         return f"{self.plant.outputs[output]}-{self.plant.inputs[input]}"
 
 
-def paired_loops(plant: Plant, pairing: Sequence[int] | str | None) -> Loops:
+def paired_loops(plant: Plant, pairing: Sequence[int | str] | str | None) -> Loops:
     """The loops that the setting `pairing` asks for: the diagonal, "auto" or a list of inputs."""
     outputs, inputs = plant.shape
     if pairing is None:
@@ -115,13 +115,16 @@ def paired_loops(plant: Plant, pairing: Sequence[int] | str | None) -> Loops:
         given: list[Any] = (
             list(pairing) if isinstance(pairing, list | tuple | range | np.ndarray) else [pairing]
         )
+        given = [
+            plant.inputs.index(j) if isinstance(j, str) and j in plant.inputs else j for j in given
+        ]
         valid = all(
             isinstance(j, Real) and not isinstance(j, bool) and j in range(inputs) for j in given
         )
         if not valid or not len(given) == len(set(given)) == outputs:
             raise InputError(
-                f'pairing must be "auto", or a different input (0 to {inputs - 1}) for each of the '
-                f"{outputs} outputs; got {reprlib.repr(pairing)}."
+                f'pairing must be "auto", or a different input (a name, or 0 to {inputs - 1}) for '
+                f"each of the {outputs} outputs; got {reprlib.repr(pairing)}."
             )
         chosen = tuple(int(j) for j in given)
     for output, input in enumerate(chosen):

@@ -22,7 +22,10 @@ _LARGE = 3
 
 
 def tune_smith(
-    plant: Plant, *, lambda_: ArrayLike | None = None, pairing: Sequence[int] | str | None = None
+    plant: Plant,
+    *,
+    lambda_: ArrayLike | None = None,
+    pairing: Sequence[int | str] | str | None = None,
 ) -> Design:
     """A PI with a Smith predictor in each loop, on elements scaled by the RGA and the RNGA.
 
@@ -88,8 +91,8 @@ def _default_times(
     notes, warnings = [f"lambda follows the paper's rule, Tc = {used}."], []
     if moderate.any() and not is_large:
         warnings.append(
-            f"The paper's rule Tc = 0.4/Tm depends on the time unit, here {plant.time_unit}: it "
-            "suits lags of 1 to 5 units. Give lambda for a design that holds in any unit."
+            f"The paper's rule Tc = 0.4/Tm depends on the time unit, here {plant.time_unit}; the "
+            "paper used it on lags of 1 to 4 h. Give lambda for a design that holds in any unit."
         )
     if not ClosedLoop(plant, controller(times)).stability.stable:
         found = least_detuning(plant, lambda factor: controller(factor * 0.5 * lag))

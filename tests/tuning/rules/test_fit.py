@@ -51,9 +51,8 @@ def test_twin_inputs_share_the_work():
 def test_measured_data_gives_the_models_design():
     plant, omega = ft.load_plant("wood_berry"), np.geomspace(1e-3, 5, 300)
     from_data = ft.tune_fit(ft.Plant.from_response(omega, plant.response(omega)), lambda_=6)
-    assert from_data.controller.kp == pytest.approx(
-        ft.tune_fit(plant, lambda_=6).controller.kp, rel=0.02
-    )
+    gains = ft.tune_fit(plant, lambda_=6).controller.kp
+    assert np.linalg.norm(from_data.controller.kp - gains) < 0.01 * np.linalg.norm(gains)
 
 
 @pytest.mark.parametrize(

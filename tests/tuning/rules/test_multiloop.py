@@ -10,7 +10,7 @@ SWAPPED = ft.Plant.from_tables(
 )
 
 
-@pytest.mark.parametrize("pairing", [[1, 0], "auto"])
+@pytest.mark.parametrize("pairing", [[1, 0], ["u2", "u1"], "auto"])
 @pytest.mark.parametrize("method", MULTILOOP)
 def test_pairing_undoes_a_swap_of_the_inputs(method, pairing):
     straight = design_by(method, ft.load_plant("wood_berry"), {}).controller

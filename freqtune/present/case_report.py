@@ -1,0 +1,117 @@
+"""The files of a case that has run: its tables as Markdown and CSV, and its plots."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+from freqtune.errors import FreqtuneError, warn
+from freqtune.io.atomic import write_atomically
+from freqtune.io.csv_out import csv_text
+from freqtune.simulation.simulate import simulate_loop
+from freqtune.studies.case import CaseResult
+from freqtune.studies.case_file import Plot
+from freqtune.tables import Section, Table, cell_text, printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MARKUP = re.compile(r"[\\`*\[\]<>|&$~#!]|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])|(?<=\w):(?=//)")
+
+
+def write_case_files(result: CaseResult, folder: Path) -> list[Path]:
+    """Write a case's files into a folder, each named after the case file."""
+    from freqtune.present.plots.canvas import save_figure
+
+    stem, images = result.case.path.stem, []
+    for number, plot in enumerate(result.case.plots, start=1):
+        try:
+            for suffix, figure in _figures(result, plot):
+                images.append(folder / f"{stem}-{number}-{plot.kind}{suffix}.png")
+                save_figure(figure, images[-1])
+        except FreqtuneError as error:
+            warn(f"Plot {number} of {result.case.path} was not drawn. {error}")
+    page, table = folder / f"{stem}.md", folder / f"{stem}.csv"
+    title, *sections = result._sections(listed=math.inf)
+    links = [f"![{_escaped(image.stem)}]({_address(image.name)})" for image in images]
+    blocks = [f"# {markdown(title)}", *map(markdown, sections), *links]
+    write_atomically(page, "\n\n".join(blocks) + "\n")
+    records = result.records() or [
+        {"controller": name, **result.outcome(name).figures} for name in result.controllers
+    ]
+    header = [records[0].keys()] if records else []
+    write_atomically(table, csv_text([*header, *(record.values() for record in records)]))
+    return [page, table, *images]
+
+
+def markdown(section: Section) -> str:
+    """A sentence or a table as Markdown, in which names stay text."""
+    if not isinstance(section, Table):
+        return _escaped(section)
+
+    def line(cells: Iterable[object]) -> str:
+        return f"| {' | '.join(_escaped(cell_text(cell, section.digits)) for cell in cells)} |"
+
+    rule = "".join("---|" if section._is_text(k) else "--:|" for k in range(len(section.header)))
+    lines = [line(section.header), f"|{rule}", *map(line, section.rows)]
+    return "\n".join([f"## {_escaped(section.title)}\n", *lines])
+
+
+def _escaped(text: str) -> str:
+    return _MARKUP.sub(lambda match: f"\\{match[0]}", printable(text))
+
+
+def _address(name: str) -> str:
+    return quote(name, errors="replace")
+
+
+def _figures(result: CaseResult, plot: Plot) -> Iterator[tuple[str, "Figure"]]:
+    """The figures of one plot of a case, each with what sets its file name apart."""
+    from freqtune.present.plots.canvas import label
+
+    names = [name for name in plot.controllers if name in result.controllers]
+    drawn = list(_subjects(result, plot, names)) if names else []
+    for number, (about, draw) in enumerate(drawn, start=1):
+        figure = draw()
+        title = ", ".join(filter(None, [result.case.title, plot.variant, plot.scenario, about]))
+        figure.suptitle(label(title), fontsize="medium", wrap=True)
+        yield (f"-{number}" if len(drawn) > 1 else ""), figure
+
+
+def _subjects(
+    result: CaseResult, plot: Plot, names: list[str]
+) -> Iterator[tuple[str, Callable[[], "Figure"]]]:
+    outcomes = {name: result.outcome(name, plot.variant, plot.scenario) for name in names}
+    reports = {name: outcome.report for name, outcome in outcomes.items()}
+    if plot.kind == "responses":
+        from freqtune.present.plots.responses import responses
+
+        scenarios = outcomes[names[0]].scenarios
+        for k, scenario in enumerate(scenarios):
+            runs = {
+                name: simulate_loop(one.report._loop, scenario) if not one.runs else one.runs[k]
+                for name, one in outcomes.items()
+            }
+            about = f"step in {result.case.plants[''].outputs[k]}" * (len(scenarios) > 1)
+            yield about, partial(responses, runs)
+    elif plot.kind == "nyquist":
+        from freqtune.present.plots.nyquist import nyquist
+
+        for name in names:
+            yield name, partial(nyquist, result.designs.get(name) or reports[name])
+    elif plot.kind == "history":
+        from freqtune.present.plots.history import history
+
+        yield "", partial(history, {name: result.designs[name] for name in names})
+    else:
+        from freqtune.present.plots.robustness import mu, uncertainty
+
+        yield (
+            "",
+            partial(mu, reports, **result.case.weights)
+            if plot.kind == "mu"
+            else partial(uncertainty, reports),
+        )

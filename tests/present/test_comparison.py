@@ -1,0 +1,26 @@
+import matplotlib.pyplot as plt
+import pytest
+
+import freqtune as ft
+
+
+def test_overlays_stable_loops_and_names_the_others():
+    plant = ft.Plant.parse("2 exp(-s)/(5s+1)", time_unit="min", outputs=["$T$"])
+    given = {"wild": ft.PID(9, 1), "_edgy": ft.PID(3.4, 0.3)}
+    figure = ft.plot.comparison(ft.compare(plant, given, methods=["ds", "imc"]))
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [
+        "ds (same as imc)",
+        "imc",
+        "wild (unstable)",
+        " _edgy (unstable when perturbed)",
+    ]
+    # The output panels also hold the set-point.
+    assert [len(axes.lines) for axes in figure.axes] == [4, 3, 3, 2]
+    assert figure.axes[0].get_ylabel() == r"\$T\$"
+    assert figure.axes[-1].get_xlabel() == "time (min)"
+    plt.close(figure)
+
+
+def test_needs_a_comparison():
+    with pytest.raises(ft.InputError, match=r"ft\.compare"):
+        ft.plot.comparison(ft.load_plant("hvac"))

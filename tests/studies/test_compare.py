@@ -1,0 +1,104 @@
+import json
+
+import numpy as np
+import pytest
+
+import freqtune as ft
+from freqtune.tuning.methods import METHODS
+from tests.reference import entry, pid_of
+
+WOOD_BERRY = ft.load_plant("wood_berry")
+
+
+def test_gives_chens_figures_nominal_and_perturbed():
+    paper = entry("Chen", "isp_reactor")
+    result = ft.compare(
+        ft.load_plant("isp_reactor"),
+        {"ERGA": pid_of(entry("Chen", "isp_reactor", "ERGA"))},
+        methods=["centralized-pi"],
+        settings={"centralized-pi": {"lambda": paper["settings"]["lambda"]}},
+        scenario=ft.Scenario(20, setpoints=[ft.Step(0), ft.Step(1, time=10)]),
+        perturbation=0.4,
+    )
+    for name, source in (("centralized-pi", "proposed"), ("ERGA", "ERGA")):
+        exact, found = entry("Chen", "isp_reactor", source)["recomputed"], result.entries[name]
+        # The reference figures are those of the gains rounded to four decimals.
+        assert found.nominal.figures["gamma"] == pytest.approx(exact["gamma"], rel=1e-3)
+        assert found.nominal.figures["iae"] == pytest.approx(exact["iae"], rel=1e-3)
+        assert found.nominal.figures["itae_restarted"] == pytest.approx(exact["itae"], rel=1e-3)
+        assert found.perturbed.figures["iae"] == pytest.approx(exact["iae_plus40"], rel=1e-3)
+    assert [(row["controller"], row["plant"]) for row in result.records()][1:3] == [
+        ("ERGA", "nominal"),
+        ("centralized-pi", "perturbed"),
+    ]
+
+
+def test_every_method_gets_a_row_or_a_reason():
+    result = ft.compare(ft.Plant.parse("0.2 exp(-s)/(s(3s+1))"), perturbation=None)
+    assert sorted([*result.entries, *result.skipped]) == sorted(METHODS)
+    assert {"optimise", "imc", "blt", "fit"} <= set(result.entries)
+    assert "integrates" in result.skipped["etf"]
+    assert "No design from robust-iae" in repr(result)
+    json.dumps(result.to_dict(), allow_nan=False)
+
+
+def test_an_unstable_loop_has_no_figures():
+    blt = ft.tune_blt(WOOD_BERRY).controller
+    result = ft.compare(WOOD_BERRY, [ft.PID(4 * blt.kp, 4 * blt.ki)], methods=[])
+    figures = result.entries["given 1"].nominal.figures
+    assert (figures.pop("stable"), figures.pop("unstable_poles")) == (False, 2)
+    assert set(figures.values()) == {None}
+    assert "NO, 2 poles" in repr(result)
+
+
+def test_a_common_setting_goes_to_the_methods_that_have_it():
+    settings = {"lambda_": 9, "imc": {"lambda": 12}}
+    result = ft.compare(WOOD_BERRY, methods=["ds", "imc", "blt"], settings=settings)
+    lambdas = [one.design.settings.get("lambda") for one in result.entries.values()]
+    assert lambdas == [[9, 9], [12, 12], None]
+
+
+def test_a_given_controller_never_replaces_a_method():
+    result = ft.compare(WOOD_BERRY, {"imc": ft.tune_blt(WOOD_BERRY)}, methods="imc")
+    assert list(result.entries) == ["imc", "imc (given)"]
+
+
+def test_one_sluggish_loop_does_not_set_the_horizon():
+    plant = ft.Plant.parse("2/(5s+1)")
+    given = {str(lam): ft.tune_imc(plant, lambda_=lam) for lam in (1, 2, 500)}
+    result = ft.compare(plant, given, methods=[])
+    assert result.scenario.horizon < 20
+    assert result.entries["2"].nominal.figures["iae"] == pytest.approx(2, rel=0.005)
+    assert [text.split(":")[0] for text in result.warnings] == ["500"]
+
+
+def test_measured_data_is_perturbed_in_gain_alone():
+    omega = np.geomspace(1e-3, 20, 400)
+    plant = ft.Plant.from_response(omega, ft.Plant.parse("2 exp(-s)/(5s+1)").response(omega))
+    result = ft.compare(plant, methods=["etf"])
+    assert result.perturbation == "gains x 1.2"
+    assert result.entries["etf"].perturbed.figures["gain_margin"] == pytest.approx(
+        5 / 1.2, rel=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"methods": ["icm"]}, "must be one of"),
+        ({"methods": []}, "nothing to compare"),
+        ({"settings": {"lamda": 3}}, "Did you mean 'lambda'"),
+        ({"settings": {"imc": {"gamma": 1}}}, "Unknown key"),
+        ({"settings": {"ds": {"lambda": 1}}}, "among the methods"),
+        ({"settings": {"lambda": -1}}, "settings of imc"),
+        ({"settings": {"pairing": [0, 0]}}, "settings of imc"),
+        ({"perturbation": 20}, "share"),
+        ({"perturbation": {"dealy": 2}}, "delay"),
+        ({"perturbation": ft.load_plant("hvac")}, "shape"),
+        ({"scenario": ft.Scenario(9, setpoints=[ft.Step(5)])}, "does not have"),
+        ({"controllers": [ft.PID(1, 1)]}, "2 x 2"),
+    ],
+)
+def test_refuses_bad_input(options, message):
+    with pytest.raises(ft.InputError, match=message):
+        ft.compare(WOOD_BERRY, **({"methods": ["imc"]} | options))
