@@ -14,7 +14,7 @@ _FAR = 1e8
 """A scaled variable of this size counts as unbounded."""
 _VIOLATION = 1e-7
 _LARGEST_ENTRY = 1e3
-_NEIGHBOURS = np.arange(-3, 4)
+_NEIGHBOURS = np.array([-24, -12, *range(-6, 7), 12, 24])
 
 
 class LinearSolver(Protocol):
@@ -69,7 +69,7 @@ class HighsSolver:
         rows, scale = _scaled_columns(rows)
         cost = _scaled_cost(cost, scale)
         chosen = np.zeros(len(rows), dtype=bool)
-        if key in self._last:
+        if len(self._last.get(key, ())) == len(cost):
             chosen[_around_peaks(rows @ (self._last[key] / scale), 0.8, len(cost))] = True
         else:
             chosen[:: max(len(rows) // 24, 1)] = True

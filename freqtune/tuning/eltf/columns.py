@@ -47,6 +47,7 @@ class Structure:
     plant: Plant
     inverse_gain: RealArray
     columns: tuple[Column, ...]
+    form: Any
     decoupling: str
     notes: tuple[str, ...]
 
@@ -91,7 +92,7 @@ def structure_for(plant: Plant, form: Any, decoupling: str) -> Structure:
                 )
         directions, terms = zip(*variables, strict=True)
         columns.append(Column(np.column_stack(directions), np.array(terms)))
-    return Structure(plant, inverse, tuple(columns), decoupling, tuple(notes))
+    return Structure(plant, inverse, tuple(columns), form, decoupling, tuple(notes))
 
 
 def _inverse_static_gain(plant: Plant) -> RealArray:

@@ -1,11 +1,13 @@
 """The sure path: all columns move together from a low gain, and every step is stable."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 
 import numpy as np
 
 from freqtune.errors import InfeasibleError
 from freqtune.model.arrays import IndexArray, RealArray
+from freqtune.model.controllers import PID
 from freqtune.model.linalg import equilibrate
 from freqtune.tuning.design import Iteration
 from freqtune.tuning.eltf.columns import FILTER_RATIO, Structure
@@ -15,6 +17,7 @@ from freqtune.tuning.search.problem import Demands, Problem
 from freqtune.tuning.search.run import Budget, NoDesignError, Outcome, Search
 from freqtune.tuning.search.terms import Rows, SampledLoop, Term
 
+_NEAR_THE_LINES = 0.05
 _FILTER_ROUNDS = 5
 _FILTER_DRIFT = 1.3
 
@@ -42,15 +45,25 @@ class _IntegralTime(Term):
 
 
 def search_together(
-    task: Task, omega: RealArray, tf: RealArray, history: list[Iteration]
+    task: Task,
+    omega: RealArray,
+    tf: RealArray,
+    history: list[Iteration],
+    guesses: Sequence[PID] = (),
 ) -> Outcome:
-    """Maximise the product of the integral gains, starting with the filters `tf`."""
+    """Maximise the product of the integral gains, starting with the filters `tf`.
+
+    The search starts from the best stable guess that is near the lines, or from a low gain.
+    """
     structure = task.structure
     if task.tf is None:
         tf = np.where(tf > 0, tf, 1 / (FILTER_RATIO * structure.plant.dynamics.corners[1]))
     problem = _problem(task, omega, tf)
+    trials = [problem.trial(structure.space.nearest(pid, problem.scales[1])) for pid in guesses]
+    near = sorted((t for t in trials if t.violation < _NEAR_THE_LINES), key=lambda t: t.cost)
+    stable = islice((trial.x for trial in near if trial.admissible()), 1)
     failure = None
-    for x in _low_gain_starts(problem, structure):
+    for x in chain(stable, _low_gain_starts(problem, structure)):
         try:
             return _follow_filters(task, problem, x, tf, history)
         except NoDesignError as error:

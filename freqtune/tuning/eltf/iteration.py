@@ -6,6 +6,7 @@ import numpy as np
 
 from freqtune.analysis.loop import ClosedLoop
 from freqtune.model.arrays import ComplexArray, RealArray
+from freqtune.model.controllers import PID, split_controller
 from freqtune.model.grids import merged
 from freqtune.solvers.lp import LinearSolver
 from freqtune.tuning.design import Achievement, Iteration
@@ -15,6 +16,8 @@ from freqtune.tuning.search.grid import HORIZON, refined_near, with_delay_points
 TOLERANCE = 5e-4
 """How far a returned design may pass a line."""
 _SETTLED = 2e-4
+_NEARLY_SETTLED = 0.04
+_FILTER_DRIFT = 0.03
 _MOST_PASSES = 25
 _MOST_REFINEMENTS = 8
 _DELAY_POINTS = 4000
@@ -22,11 +25,18 @@ _COMPASS = np.exp(0.5j * np.pi * np.arange(4))
 
 
 @dataclass(frozen=True)
-class Checked:
+class Solved:
     """A stable design that meets every limit."""
 
     loop: ClosedLoop
     achievements: tuple[Achievement, ...]
+    history: tuple[Iteration, ...]
+    converged: bool
+    reason: str
+
+    @property
+    def pid(self) -> PID:
+        return split_controller(self.loop.controller)[0]
 
 
 class Samples:
@@ -56,9 +66,12 @@ class ColumnIteration:
         self.x = [np.zeros(len(column.term)) for column in self._columns]
         self.tf = np.zeros(len(self.x)) if task.tf is None else task.tf.copy()
         self.history: list[Iteration] = []
+        self.longest_run = 0
+        """The most passes that it took the columns to agree."""
+        self._ceilings: list[RealArray] | None = None
         self.samples = samples
 
-    def run(self, start: ComplexArray | None = None) -> Checked | None:
+    def run(self, start: ComplexArray | None = None) -> Solved | None:
         """A checked design, or None if the passes do not lead to one.
 
         `start` is K on the working frequencies, shaped (frequency, input, output).
@@ -98,32 +111,41 @@ class ColumnIteration:
 
     def _settle(self) -> bool:
         """Pass over the columns until they agree with each other."""
-        task, moves = self.task, []
+        task, moves, costs = self.task, [], []
+        self._ceilings = None
         for _ in range(_MOST_PASSES):
-            before = np.array([x[0] for x in self.x])
+            previous = self.x.copy()
             if not all(self._update(j) for j in range(len(self.x))):
                 return False
             loops = 1 / self._sensitivity.diagonal() - 1
             excess = task.lines.excess(loops).max(axis=0)
             cost = float(np.abs(excess) @ task.lines.sine)
             self.history.append(Iteration(task.pid(np.concatenate(self.x), self.tf), cost, "LP"))
-            after = np.array([x[0] for x in self.x])
-            moves.append(float(np.abs(before / after - 1).max()))
+            pairs = list(zip(previous, self.x, strict=True))
+            moves.append(max(abs(old[0] / new[0] - 1) for old, new in pairs))
+            costs.append(cost)
+            self.longest_run = max(self.longest_run, len(costs))
             if task.crossover is not None:
                 sizes = np.abs(loops) * task.crossover.applies(self.samples.omega)
                 excess = np.maximum(excess, sizes.max(axis=0) - 1)
             touches = task.max_gain is not None or excess.min() > -2 * _SETTLED
             if excess.max() < _SETTLED and (moves[-1] < 1e-4 or (touches and moves[-1] < 5e-3)):
                 return self._is_bounded(loops)
-            if not np.isfinite(cost) or (len(moves) > 6 and moves[-1] > 0.7 * moves[-4]):
+            if not np.isfinite(cost) or (len(moves) > 7 and moves[-1] > 0.7 * moves[-5]):
                 break
+            if len(costs) > 3 and moves[-1] < _NEARLY_SETTLED and cost > 0.5 * costs[-3]:
+                # Columns flip between vertices with almost equal integral gains. Holding kp and
+                # kd under the mean of the two ends the cycle.
+                self._ceilings = [(old + new) / 2 for old, new in pairs]
         return False
 
     def _update(self, j: int) -> bool:
         """Solve column j's linear program, with the other columns as they are."""
         column, samples = self._columns[j], self.samples
-        if self.task.tf is None and column.has_derivative:
-            self.tf[j] = column.filter_for(self.x[j]) or self.tf[j]
+        if self.task.tf is None and column.has_derivative and self._ceilings is None:
+            wanted = column.filter_for(self.x[j])
+            if wanted and abs(self.tf[j] / wanted - 1) > _FILTER_DRIFT:
+                self.tf[j] = wanted
         # 1 + l_j = 1/S_jj, and row j of S G over S_jj does not depend on column j of K.
         row = self._sensitivity[j]
         seen = (samples.plant * row[:, None]).sum(axis=0) / row[j]
@@ -142,6 +164,9 @@ class ColumnIteration:
         rows = (task.lines.normal[j] / (1 - task.lines.ell[j]) * basis).real
         if task.max_gain is not None:
             rows = np.hstack([rows, task.gain_rows(j, self.tf[j]).T])
+        if self._ceilings is not None:
+            held = np.flatnonzero(self._ceilings[j])[1:]
+            rows = np.hstack([rows, np.eye(len(cost))[:, held] / self._ceilings[j][held]])
         if task.crossover is None:
             return self._solver.maximise(cost, rows.T, j)
         # The unit circle is closed in by tangents: a square, and one more wherever l is outside.
@@ -161,7 +186,7 @@ class ColumnIteration:
         below = self.samples.omega <= HORIZON * dynamics.corners[1]
         return bool((np.abs(1 + loops[below]).min(axis=0) < 2**0.5).all())
 
-    def _check(self) -> tuple[Checked | None, RealArray]:
+    def _check(self) -> tuple[Solved | None, RealArray]:
         """The design if it passes, or else the frequencies that the working grid lacks."""
         loop = ClosedLoop(self.task.structure.plant, self.history[-1].controller)
         if not loop.stability.stable or ((loop.controller.kd != 0) & (self.tf == 0)).any():
@@ -169,7 +194,8 @@ class ColumnIteration:
         findings = [limit.check(loop, TOLERANCE) for limit in self.task.limits(self.tf)]
         if all(finding.excess <= TOLERANCE for finding in findings):
             lines = tuple(line for finding in findings for line in finding.achievements)
-            return Checked(loop, lines), np.empty(0)
+            reason = f"The column iteration converged in {len(self.history)} passes."
+            return Solved(loop, lines, tuple(self.history), True, reason), np.empty(0)
         return None, np.concatenate([finding.frequencies for finding in findings])
 
     def _refine(self, peaks: RealArray) -> None:

@@ -1,6 +1,7 @@
-"""The procedure exactly as its paper gives it. Nothing here is checked."""
+"""The procedure exactly as its paper gives it. Its result is judged, but not repaired."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,12 @@ from freqtune.model.dynamics import Dynamics
 from freqtune.model.linalg import diagonal
 from freqtune.model.plant import Plant
 from freqtune.solvers.lp import LinearSolver
-from freqtune.tuning.design import Iteration
+from freqtune.tuning.design import Achievement, Design, Iteration, formula_design
 from freqtune.tuning.eltf.columns import FILTER_RATIO
 from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.search.run import too_little_lag
 
+_PROMISE = 1e-3
 _MOST_PASSES = 10
 _COST_PER_LOOP = 0.005
 _PASSES_IN_A_ROW = 3
@@ -25,7 +27,7 @@ _WAY_OUT = "drop as_published and set max_crossover or max_gain"
 
 
 @dataclass(frozen=True)
-class PublishedResult:
+class _Result:
     """The controller with its derivative filtered afterwards, and the passes without."""
 
     controller: PID
@@ -53,9 +55,51 @@ def published_margins(plant: Plant, controller: Controller) -> tuple[LoopMargins
     return loop_margins(ClosedLoop(plant, ideal), loops=lambda r: published_loops(r.L))
 
 
-def run_published(
-    task: Task, solver: LinearSolver, omega: RealArray, start: ComplexArray
-) -> PublishedResult:
+def published_eltf(
+    task: Task,
+    solver: LinearSolver,
+    omega: RealArray,
+    start: ComplexArray,
+    settings: dict[str, Any],
+) -> Design:
+    """The paper's design, with a warning for each promise that it does not keep."""
+    result = _iterate(task, solver, omega, start)
+    plant, passes = task.structure.plant, len(result.history)
+    loop = ClosedLoop(plant, result.controller)
+    lines: tuple[Achievement, ...] = ()
+    warnings = [] if result.converged else ["The published iteration did not converge."]
+    if loop.stability.stable:
+        try:
+            lines = task.lines.check(loop, _PROMISE).achievements
+        except SolverError as error:
+            warnings.append(str(error))
+    broken = [
+        f"{name} by {line.limit - line.achieved:.2g}"
+        for name, line in zip(plant.outputs, lines, strict=False)
+        if not line.met
+    ]
+    if broken:
+        warnings.append(
+            f"The published procedure breaks its specification: the true loops pass their margin "
+            f"lines, {', '.join(broken)}. Drop as_published for a checked design."
+        )
+    return formula_design(
+        plant,
+        result.controller,
+        method="eltf",
+        settings=settings,
+        history=result.history,
+        specifications=lines,
+        converged=result.converged,
+        stop_reason=f"J stayed small in the last three of {passes} passes."
+        if result.converged
+        else f"This is the pass with the least J, out of {passes}.",
+        notes=task.structure.notes,
+        warnings=warnings,
+    )
+
+
+def _iterate(task: Task, solver: LinearSolver, omega: RealArray, start: ComplexArray) -> _Result:
     """Solve all columns against the same previous controller, until J stays small."""
     structure, lines, s = task.structure, task.lines, 1j * omega
     plant, size = structure.plant.response(omega), len(structure.columns)
@@ -85,7 +129,7 @@ def run_published(
         raise too_little_lag(structure.plant.outputs[int(at_end.argmax())], "widen omega")
     times = np.abs(np.divide(pid.kd, pid.kp, out=np.zeros(pid.shape), where=pid.kp != 0))
     filtered = PID(pid.kp, pid.ki, pid.kd, times / FILTER_RATIO)
-    return PublishedResult(filtered, tuple(history), converged)
+    return _Result(filtered, tuple(history), converged)
 
 
 def _weights(loop: ComplexArray) -> ComplexArray:

@@ -1,15 +1,13 @@
 """`tune_eltf`: checks what it is given, and chooses between the paths."""
 
 import reprlib
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from freqtune import limits
-from freqtune.analysis.loop import ClosedLoop
-from freqtune.errors import InputError, SolverError, warn
+from freqtune.errors import InputError
 from freqtune.model.arrays import (
     ComplexArray,
     RealArray,
@@ -21,22 +19,19 @@ from freqtune.model.arrays import (
 from freqtune.model.controllers import Controller, evaluate_controller, require_controller
 from freqtune.model.grids import merged
 from freqtune.model.plant import Plant, require_plant
-from freqtune.solvers.lp import LinearSolver, linear_solver
+from freqtune.solvers.lp import linear_solver
 from freqtune.tables import json_ready
-from freqtune.tuning.design import Achievement, Design, checked_design, formula_design
+from freqtune.tuning.design import Design
+from freqtune.tuning.eltf.checked import checked_eltf
 from freqtune.tuning.eltf.columns import structure_for
-from freqtune.tuning.eltf.fallback import search_together
-from freqtune.tuning.eltf.iteration import ColumnIteration, Samples
-from freqtune.tuning.eltf.published import published_grid, run_published
-from freqtune.tuning.eltf.task import CAP_ADVICE, Task
+from freqtune.tuning.eltf.iteration import Samples
+from freqtune.tuning.eltf.published import published_eltf, published_grid
+from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.linear_margin import LinearMargin
-from freqtune.tuning.search.band_edge import band_edge_warnings
 from freqtune.tuning.search.grid import working_grid
 from freqtune.tuning.search.loop_limits import CrossoverCaps
-from freqtune.tuning.search.terms import bandwidths
 
 STARTS = "inverse", "zero", "plant", "integral"
-_PROMISE = 1e-3
 
 
 def tune_eltf(
@@ -93,12 +88,10 @@ def tune_eltf(
             raise InputError("The published procedure has no tf or caps. Drop as_published.")
         grid = published_grid(plant.dynamics) if grid is None else grid
         first = _start_response(task, "inverse" if start is None else start, grid)
-        return _published_design(task, back_end, grid, first, settings)
+        return published_eltf(task, back_end, grid, first, settings)
     samples = Samples(task, _widened(plant, grid))
-    if task.max_gain is not None and task.tf is None:
-        task = replace(task, tf=_filters_under_gain_cap(task, back_end, samples))
-    iteration = ColumnIteration(task, back_end, samples)
-    return design_from(iteration, settings, _start_response(task, start, samples.omega))
+    first = _start_response(task, start, samples.omega)
+    return checked_eltf(task, back_end, samples, settings, first)
 
 
 def task_for(
@@ -128,76 +121,6 @@ def task_for(
         )
     crossover = None if caps is None else CrossoverCaps(caps, plant.outputs)
     return Task(structure, margin._limit(plant), filters, crossover, gains)
-
-
-def design_from(
-    iteration: ColumnIteration, settings: dict[str, Any], start: ComplexArray | None = None
-) -> Design:
-    """Run the column iteration, and the trust-region search if that gives no checked design."""
-    task, history = iteration.task, iteration.history
-    try:
-        checked = iteration.run(start)
-    except SolverError:
-        checked = None
-    if checked is not None:
-        loop, achievements, converged = checked.loop, checked.achievements, True
-        reason = f"The column iteration converged in {len(history)} passes."
-    else:
-        outcome = search_together(task, iteration.samples.omega, iteration.tf, history)
-        loop, achievements, converged = outcome.loops[0], outcome.achievements, outcome.converged
-        reason = f"The column iteration gave way to the trust-region search. {outcome.reason}"
-    capped = task.crossover is not None or task.max_gain is not None
-    safe = (1 - task.lines.ell) * task.lines.sine
-    return checked_design(
-        loop,
-        method="eltf",
-        settings=settings,
-        history=tuple(history),
-        specifications=achievements,
-        converged=converged,
-        stop_reason=reason,
-        notes=task.structure.notes,
-        warnings=band_edge_warnings(loop, safe, CAP_ADVICE, refuse_from=np.inf if capped else 1.5),
-    )
-
-
-def _published_design(
-    task: Task, solver: LinearSolver, omega: RealArray, start: Any, settings: dict[str, Any]
-) -> Design:
-    result = run_published(task, solver, omega, start)
-    plant, passes = task.structure.plant, len(result.history)
-    loop = ClosedLoop(plant, result.controller)
-    lines: tuple[Achievement, ...] = ()
-    warnings = [] if result.converged else ["The published iteration did not converge."]
-    if loop.stability.stable:
-        try:
-            lines = task.lines.check(loop, _PROMISE).achievements
-        except SolverError as error:
-            warn(str(error))
-    broken = [
-        f"{name} by {line.limit - line.achieved:.2g}"
-        for name, line in zip(plant.outputs, lines, strict=False)
-        if not line.met
-    ]
-    if broken:
-        warnings.append(
-            f"The published procedure breaks its specification: the true loops pass their margin "
-            f"lines, {', '.join(broken)}. Drop as_published for a checked design."
-        )
-    return formula_design(
-        plant,
-        result.controller,
-        method="eltf",
-        settings=settings,
-        history=result.history,
-        specifications=lines,
-        converged=result.converged,
-        stop_reason=f"J stayed small in the last three of {passes} passes."
-        if result.converged
-        else f"This is the pass with the least J, out of {passes}.",
-        notes=task.structure.notes,
-        warnings=warnings,
-    )
 
 
 def _given_grid(plant: Plant, omega: ArrayLike) -> RealArray:
@@ -235,18 +158,3 @@ def _start_response(task: Task, start: Any, omega: RealArray) -> ComplexArray | 
         return plant.dynamics.evaluate(s)
     value = {"inverse": task.structure.inverse_gain, "zero": 0, "integral": -1 / s[:, None, None]}
     return np.zeros((len(s), *plant.shape), dtype=complex) + value[start]
-
-
-def _filters_under_gain_cap(task: Task, solver: LinearSolver, samples: Samples) -> RealArray:
-    """A tenth of each PI loop's response time.
-
-    A filter tied to the derivative time would give every PID 21 times its proportional gain at
-    high frequency, and leave the cap nothing to choose.
-    """
-    structure = task.structure
-    if not any(column.has_derivative for column in structure.columns):
-        return np.ones(len(structure.columns))
-    plain = replace(task, structure=structure_for(structure.plant, "pi", structure.decoupling))
-    controller = design_from(ColumnIteration(plain, solver, samples), {}).controller
-    speeds = bandwidths(ClosedLoop(structure.plant, controller).at(samples.omega))
-    return 0.1 / np.minimum(speeds, samples.omega[-1])
