@@ -7,6 +7,7 @@ import numpy as np
 
 from freqtune import limits
 from freqtune.errors import InputError
+from freqtune.model import measured_checks as checks
 from freqtune.model.arrays import (
     ComplexArray,
     RealArray,
@@ -16,9 +17,14 @@ from freqtune.model.arrays import (
     per_element,
 )
 from freqtune.model.dynamics import Dynamics, Pole
-from freqtune.model.linalg import rank
+from freqtune.model.linalg import equilibrate, inverse, plus_identity, product
+from freqtune.model.measured_curve import Curve
+from freqtune.model.measured_origin import ABSENT, Origin, fit_origin
+from freqtune.model.poles import matrix_degree
 
 _FEWEST_POINTS = 5
+_MOMENTS = 4
+_RANGE = 1e100
 
 
 class MeasuredDynamics(Dynamics):
@@ -45,9 +51,10 @@ class MeasuredDynamics(Dynamics):
             )
         order = np.argsort(omega, kind="stable")
         omega, values = omega[order], values[order]
-        if (np.diff(omega) == 0).any():
+        repeated = np.diff(omega) <= 1e-12 * omega[1:]
+        if repeated.any():
             raise InputError(
-                f"Frequency {omega[np.argmin(np.diff(omega))]:g} appears twice. "
+                f"Frequency {omega[repeated.argmax()]:g} appears twice. "
                 "Keep one sample, or their mean."
             )
         if omega[0] == 0:
@@ -57,6 +64,11 @@ class MeasuredDynamics(Dynamics):
             raise InputError(
                 f"{len(omega)} frequencies above zero are too few; "
                 f"at least {_FEWEST_POINTS} are needed."
+            )
+        if omega[0] < 1e-30 or omega[-1] > 1e30 or np.abs(values).max() > _RANGE:
+            raise InputError(
+                f"Frequencies from {omega[0]:g} to {omega[-1]:g} with gains up to "
+                f"{np.abs(values).max():g} are too extreme to compute with. Check their units."
             )
         self.omega, self.samples = frozen(omega), frozen(values)
         self.shape = values.shape[1:]
@@ -74,10 +86,10 @@ class MeasuredDynamics(Dynamics):
                 f"The plant was measured at frequencies {low:.4g} to {high:.4g} only, "
                 "and is not extrapolated."
             )
-        values = np.exp(self._log_response(np.log(np.clip(omega, low, high)))) * self._present
-        below = omega < low
+        values = self._curve(np.clip(omega, low, high))
+        below = omega < low * (1 - 1e-9)
         if below.any():
-            values[below] = self._bridge(omega[below, None, None] / low)
+            values[below] = self._bridge(s[below] / low)
         return values
 
     @property
@@ -88,45 +100,102 @@ class MeasuredDynamics(Dynamics):
     def landmarks(self) -> RealArray:
         return self.omega
 
-    @cached_property
+    @property
     def delays(self) -> RealArray:
-        start = min(int(np.searchsorted(self.omega, self.band[1] / 2)), len(self.omega) - 2)
-        rate = (self._phase[start] - self._phase[-1]) / (self.omega[-1] - self.omega[start])
-        return frozen(np.maximum(rate, 0))
+        return self._curve.delays
 
     @cached_property
     def poles(self) -> tuple[Pole, ...]:
-        residue = np.where(self._integrates, self._low_fit[0], 0)
-        return (Pole(0j, rank(residue, 0.02)),) if residue.any() else ()
+        depth = -int(self._orders.min())
+        return (Pole(0j, matrix_degree(self._bridge, 0j, 0.005, depth)),) if depth > 0 else ()
 
     @cached_property
     def static_gain(self) -> RealArray:
         if self.given_static_gain is not None:
             return frozen(self.given_static_gain)
-        gain = self._low_fit[0]
-        return frozen(np.where(self._integrates, np.copysign(np.inf, gain), gain))
+        gain = np.where(self._orders > 0, 0, self._leading)
+        return frozen(np.where(self._orders < 0, np.copysign(np.inf, gain), gain))
 
     def moments(self, count: int) -> RealArray:
-        gain = self.require_finite_static_gain()
-        logs = self._low_fit[1]
-        if count > len(logs):
-            raise InputError(f"Measured data supports {len(logs)} moments; {count} are needed.")
-        series = [gain]
-        for k in range(1, count):
-            series.append(np.sum([j * logs[j] * series[k - j] for j in range(1, k + 1)], 0) / k)
-        return np.array(series)
+        self.require_finite_static_gain()
+        if count > _MOMENTS:
+            raise InputError(f"Measured data supports {_MOMENTS} moments; {count} are needed.")
+        series = np.zeros((count + int(self._orders.max()), *self.shape))
+        for (i, j), origin in self._origins.items():
+            if origin.num[0]:
+                scale = self._leading[i, j] / origin.num[0]
+                series[origin.order : origin.order + count, i, j] = scale * origin.series(count)
+        series[:1] = self.static_gain
+        return series[:count] / self.band[0] ** np.arange(count)[:, None, None]
 
     def describe(self, output: int, input: int) -> str:
-        return f"measured at {len(self.omega)} frequencies"
+        if not self._curve.present[output, input]:
+            return "0"
+        order, gain = int(self._orders[output, input]), self.static_gain[output, input]
+        origin = "given" if self.given_static_gain is not None else "estimated"
+        start = f"{origin} static gain {gain:.4g}"
+        if order:
+            start = (
+                f"{abs(order)} {'zero' if order > 0 else 'pole'}{'s' * (abs(order) > 1)} at s = 0"
+            )
+        return f"measured at {len(self.omega)} frequencies, {start}"
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         origin = "given" if self.given_static_gain is not None else "estimated"
-        return (
+        found = [
             f"The verdict rests on data from frequency {self.band[0]:.4g} to {self.band[1]:.4g}. "
             f"It assumes that the plant has {self.unlocated_poles or 'no'} unstable poles, runs "
             f"smoothly between the samples and down to its {origin} static gain, and that the "
-            "loop gain stays small above the band.",
+            "loop gain stays small above the band."
+        ]
+        if self.poles:
+            count = self.poles[0].degree
+            found.append(
+                f"From its slope at the lowest frequencies, {checks.element_names(self._orders < 0)}"
+                f" is taken to integrate, with {count} integrator{'s' * (count > 1)} in the plant. "
+                "If it is a slow lag instead, give the static gain."
+            )
+        if (self._orders > 0).any():
+            found.append(
+                f"From its slope at the lowest frequencies, {checks.element_names(self._orders > 0)}"
+                " is taken to have no static gain."
+            )
+        return tuple(found)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        curve, origins = self._curve, self._origins
+        return (
+            *checks.low_end(curve, origins, self.given_static_gain),
+            *checks.high_end(curve, origins),
+            *self.sparseness,
+            *checks.noise(curve, origins, self.samples),
+            *(() if self.unlocated_poles else checks.hidden_instability(curve, origins)),
+        )
+
+    @cached_property
+    def sparseness(self) -> tuple[str, ...]:
+        """The warning, if any, that the samples lie too far apart."""
+        return tuple(checks.density(self._curve, self._origins))
+
+    def doubt(self, omega: RealArray, controller: ComplexArray) -> str:
+        """Why the data cannot settle the stability of this loop; empty if it can.
+
+        That is so where the error of the data could move det(I + G K) by its own size.
+        """
+        inside = omega >= self.band[0]
+        omega, gains = omega[inside], controller[inside]
+        plant = self.evaluate(1j * omega)
+        with np.errstate(all="ignore"):
+            effort = product(gains, inverse(plus_identity(product(plant, gains))))
+            shares = np.abs(effort.swapaxes(1, 2) * plant) * self._curve.error(omega)
+            spread = np.nan_to_num((shares**2).sum(axis=(1, 2)), nan=np.inf)
+        if spread.max(initial=0) < 1:
+            return ""
+        return (
+            f"near frequency {omega[spread.argmax()]:.4g} the loop is closer to the stability "
+            "limit than the data is accurate"
         )
 
     def amplified(self, gain: RealArray) -> Dynamics:
@@ -134,66 +203,69 @@ class MeasuredDynamics(Dynamics):
         return MeasuredDynamics(self.omega, self.samples * gain, static, self.unlocated_poles)
 
     @cached_property
-    def _present(self) -> RealArray:
-        return np.asarray(self.samples.any(axis=0))
+    def _curve(self) -> Curve:
+        return Curve(self.omega, self.samples)
 
     @cached_property
-    def _log_magnitude(self) -> RealArray:
-        sizes = np.abs(self.samples)
-        return np.log(np.maximum(sizes, 1e-14 * sizes.max(axis=0) + 1e-300))
+    def _origins(self) -> dict[tuple[int, int], Origin]:
+        curve, given = self._curve, self.given_static_gain
+        logs = curve.log_magnitude + 1j * curve.phase
+        return {
+            (i, j): fit_origin(self.omega, logs[:, i, j], None if given is None else given[i, j])
+            if curve.present[i, j]
+            else ABSENT
+            for i, j in np.ndindex(self.shape)
+        }
 
     @cached_property
-    def _phase(self) -> RealArray:
-        """Unwrapped along the trend so far, since a delay can turn many times between samples."""
-        phase = np.angle(self.samples)
-        anchors = np.searchsorted(self.omega, self.omega / 1.5)
-        phase[1] -= 2 * np.pi * np.round((phase[1] - phase[0]) / (2 * np.pi))
-        for k in range(2, len(phase)):
-            back = min(anchors[k - 1], k - 2)
-            rate = (phase[k - 1] - phase[back]) / (self.omega[k - 1] - self.omega[back])
-            expected = phase[k - 1] + np.minimum(rate, 0) * (self.omega[k] - self.omega[k - 1])
-            phase[k] -= 2 * np.pi * np.round((phase[k] - expected) / (2 * np.pi))
-        return phase
+    def _orders(self) -> RealArray:
+        return checks.per_origin(self._origins, self.shape, "order")
 
     @cached_property
-    def _log_response(self) -> Any:
-        from scipy.interpolate import CubicSpline
-
-        return CubicSpline(np.log(self.omega), self._log_magnitude + 1j * self._phase)
-
-    @cached_property
-    def _integrates(self) -> RealArray:
+    def _leading(self) -> RealArray:
+        """Each element's lowest coefficient, in powers of s/(the lowest frequency)."""
+        leading = np.array([o.num[0] for o in self._origins.values()]).reshape(self.shape)
         if self.given_static_gain is not None:
-            return np.zeros(self.shape, dtype=bool)
-        end = max(int(np.searchsorted(self.omega, 2 * self.band[0])), 2)
-        end = min(end, len(self.omega) - 1)
-        rise = self._log_magnitude[end] - self._log_magnitude[0]
-        slope = rise / np.log(self.omega[end] / self.omega[0])
-        return (np.abs(slope + 1) < 0.15) & (np.abs(np.cos(self._phase[0])) < 0.25)
+            return np.where(self._orders == 0, self.given_static_gain, leading)
+        # Noise would turn an integrator that elements share into one each, and give a singular
+        # static gain a determinant of either sign.
+        deepest = (self._orders == self._orders.min()) & (leading != 0)
+        if not deepest.any() or self._orders.min() > 0:
+            return leading
+        error = checks.per_origin(self._origins, self.shape, "error")[deepest].max()
+        tolerance = min(3 * error, 0.05) if self._orders.min() < 0 else 0
+        return np.where(deepest, _lowest_rank(leading * deepest, tolerance + 1e-7), leading)
 
     @cached_property
-    def _low_fit(self) -> tuple[RealArray, RealArray]:
-        """The gain at s = 0 (without any integrator), and the series of log G there."""
-        gains, series = np.zeros(self.shape), np.zeros((4, *self.shape))
-        for i, j in np.argwhere(self._present):
-            integrates = self._integrates[i, j]
-            size = self._log_magnitude[:, i, j] + integrates * np.log(self.omega)
-            phase = self._phase[:, i, j] + integrates * np.pi / 2
-            turned = np.abs(phase - phase[0]) > 0.35
-            end = max(int(turned.argmax()) if turned.any() else len(phase), _FEWEST_POINTS)
-            scale = self.omega[end - 1]
-            x = self.omega[:end, None] / scale
-            turns = np.round(np.polyfit(x[:, 0], phase[:end], 1)[1] / np.pi)
-            even = np.linalg.lstsq(x ** np.array([0, 2]), size[:end])[0]
-            odd = np.linalg.lstsq(x ** np.array([1, 3]), phase[:end] - turns * np.pi)[0]
-            gains[i, j] = (-1) ** turns * np.exp(even[0])
-            series[:, i, j] = [even[0], odd[0] / scale, -even[1] / scale**2, -odd[1] / scale**3]
-        return gains, series
+    def _bridge_terms(self) -> tuple[RealArray, RealArray, RealArray]:
+        """Coefficients (lowest first) of each fit, and of a quadratic that joins it to both ends."""
+        num, den = np.zeros((2, 5, *self.shape))
+        join = np.zeros((3, *self.shape))
+        for (i, j), origin in self._origins.items():
+            num[: len(origin.num), i, j], den[: len(origin.den), i, j] = origin.num, origin.den
+            at_zero = self._leading[i, j] - origin.num[0]
+            at_band = self.samples[0, i, j] / 1j**origin.order - origin(np.array(1j))
+            join[:, i, j] = at_zero, at_band.imag, at_zero - at_band.real
+        return num, den, join
 
-    def _bridge(self, x: RealArray) -> ComplexArray:
-        """G below the band, at x times its lowest frequency: even real part, odd imaginary part."""
-        first = self.samples[0] * np.where(self._integrates, 1j * self.band[0], 1)
-        start = np.where(self._integrates, self._low_fit[0], self.static_gain)
-        values = start + (first.real - start) * x**2 + 1j * first.imag * x
+    def _bridge(self, z: ComplexArray) -> ComplexArray:
+        """G below the band, at s = z times its lowest frequency."""
+        powers = z[:, None] ** np.arange(5)
+        num, den, join = (np.tensordot(powers[:, : len(c)], c, 1) for c in self._bridge_terms)
         with np.errstate(all="ignore"):
-            return values / np.where(self._integrates, 1j * x * self.band[0], 1)
+            values = num / den + join
+            return values * z[:, None, None] ** self._orders if self._orders.any() else values
+
+
+def _lowest_rank(matrix: RealArray, tolerance: float) -> RealArray:
+    """The matrix without the directions that a relative error of `tolerance` could explain."""
+    scale = np.outer(*equilibrate(matrix))
+    values = np.linalg.svd(matrix / scale, compute_uv=False)
+    kept = int((values > tolerance * values[0]).sum())
+    if not values[kept:].any():
+        return matrix
+    nearest = matrix / scale
+    for _ in range(50):
+        left, values, right = np.linalg.svd(nearest, full_matrices=False)
+        nearest = (left[:, :kept] * values[:kept]) @ right[:kept] * (matrix != 0)
+    return nearest * scale
