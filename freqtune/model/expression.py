@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -10,17 +11,27 @@ from freqtune.errors import InputError, warn
 
 FUNCTIONS = ("exp", "sqrt", "sinh", "cosh", "tanh")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
-_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺ˢ", "0123456789-+s")
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺ˢ⁽⁾"
+_SUPERSCRIPTS = str.maketrans(f"{_RAISED}*˙", "0123456789-+s()..")
 # Each replacement is one character long, so positions in messages stay true.
-_LOOKALIKES = str.maketrans("−–—‐‑·×⋅∙∗÷⁄∕（）＋ˆS𝑠𝑒ℯ", "-----*****///()+^ssee")
-_TOKEN = re.compile(
-    r"(?P<skip>[\s\u200b\ufeff$]+|\\(?:left|right|mathrm|[,;! ]))"
-    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<superscript>[⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺ˢ]+)"
-    rf"|\\?(?P<name>{'|'.join(FUNCTIONS)}|[dt]?frac|cdot|times|pi|s|e)"
-    r"|(?P<sign>\*\*|[-+*/^()\[\]{}])"
+_LOOKALIKES = str.maketrans("−–—‐‑‒·×⋅∙∗•÷⁄∕ˆS", "------******///^s")
+_DECORATION = (
+    r"left|right|[bB]igg?[lr]?|math(?:rm|it)|text(?:rm|style)?|operatorname|displaystyle|rm|q?quad"
 )
-_SYNONYMS = {"**": "^", "cdot": "*", "times": "*", "dfrac": "frac", "tfrac": "frac"}
+_TOKEN = re.compile(
+    r"(?P<euler>\{(?:\\rm )?\s*e\s*\})"
+    r"|\{(?P<braced>exp|s)\}(?=\s*(?:\(|\\left))"
+    rf"|(?P<skip>[\s\u200b\u2061\u2062\ufeff$~]+|\\(?:(?:{_DECORATION})(?![a-z])|[,;:! ]))"
+    # In 2e-0.5s, copied from a PDF, the e is no power of ten.
+    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]++(?!\.[0-9]))?)"
+    rf"|(?P<superscript>(?:[{_RAISED}]|(?<=[⁰¹²³⁴-⁹])[.*˙](?=[⁰¹²³⁴-⁹]))+)"
+    rf"|\\?(?P<name>(?i:{'|'.join(FUNCTIONS)})|[cdt]?frac|cdot|times|pi|π|√|s|e|E|x(?=\s*10))"
+    r"|(?:\.(?=[*/^])|\\(?=[(){}\[\]]))?(?P<sign>\*\*|[-+*/^()\[\]{}])"
+)
+_SYNONYMS = {"**": "^", "π": "pi"} | dict.fromkeys(("cdot", "times", "x"), "*")
+_SYNONYMS |= dict.fromkeys(("cfrac", "dfrac", "tfrac"), "frac")
+_LEFT_SIDE = re.compile(r"[\s$]*[A-Za-z][\w{},]*(?:\(\s*s\s*\))?\s*&?=")
+_PUNCTUATION = re.compile(r"(?:[,;]|(?<![0-9])\.|\\\\)[\s$]*$")
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,24 @@ def parse(text: str, where: str) -> Node:
     return _Parser(text, where).whole()
 
 
+def _plain(character: str) -> str:
+    """A full-width, italic or look-alike character as the plain one."""
+    if not character.isascii() and character not in f"{_RAISED}˙":
+        plain = unicodedata.normalize("NFKC", character)
+        # Other raised or lowered characters must not pass for ones on the line.
+        moved = unicodedata.decomposition(character).startswith(("<super", "<sub"))
+        character = character if moved or len(plain) > 1 else plain
+    return character.translate(_LOOKALIKES)
+
+
+def _hint(text: str, position: int) -> str:
+    if text[position] == ",":
+        return "write decimals with a point"
+    if re.search("\frac|\times|\right|\tfrac|\text|\big", text):
+        return "a backslash was lost: double it, or in TOML put the text in 'single quotes'"
+    return f"use numbers, s, + - * / ^, brackets and {', '.join(FUNCTIONS)}"
+
+
 def _negated(node: Node) -> Node:
     return Node("product", (Node("number", value=-1.0), node))
 
@@ -67,26 +96,24 @@ class _Parser:
         return node
 
     def _split(self) -> list[_Token]:
-        text, tokens, position = self._text.translate(_LOOKALIKES), [], 0
-        while position < len(text):
-            match = _TOKEN.match(text, position)
+        text, tokens = "".join(map(_plain, self._text)), []
+        left, closing = _LEFT_SIDE.match(text), _PUNCTUATION.search(text)
+        position, end = left.end() if left else 0, closing.start() if closing else len(text)
+        while position < end:
+            match = _TOKEN.match(text, position, end)
             if match is None:
-                hint = (
-                    "write decimals with a point"
-                    if text[position] == ","
-                    else f"use numbers, s, + - * / ^, brackets and {', '.join(FUNCTIONS)}"
-                )
-                self._fail(f"{self._text[position]!r} is not understood; {hint}", position)
+                problem = f"{self._text[position]!r} is not understood; {_hint(text, position)}"
+                self._fail(problem, position)
             group = str(match.lastgroup)
-            word = match.group(group)
+            word = "e" if group == "euler" else match.group(group)
             if group == "superscript":
-                pieces = re.findall(r"[0-9]+|.", f"^({word.translate(_SUPERSCRIPTS)})")
-                tokens += [_Token("number" if p.isdigit() else p, p, position) for p in pieces]
+                pieces = re.findall(r"[0-9]+(?:\.[0-9]+)?|.", f"^({word.translate(_SUPERSCRIPTS)})")
+                tokens += [_Token("number" if p[0].isdigit() else p, p, position) for p in pieces]
             elif group != "skip":
-                kind = group if group == "number" else _SYNONYMS.get(word, word)
+                kind = group if group == "number" else _SYNONYMS.get(word, word.lower())
                 tokens.append(_Token(kind, word, position))
             position = match.end()
-        return [*tokens, _Token("end", "", len(text))]
+        return [*tokens, _Token("end", "", end)]
 
     def _fail(self, problem: str, position: int | None = None) -> NoReturn:
         at = self._tokens[self._next].position if position is None else position
@@ -129,7 +156,7 @@ class _Parser:
             self._tokens[first : self._next], self._tokens[first + 1 :], strict=False
         ):
             depth += (token.kind in _CLOSING) - (token.kind in _CLOSING.values())
-            mantissa, marker, exponent = token.text.partition("e-")
+            mantissa, marker, exponent = token.text.lower().partition("e-")
             if depth == 0 and marker and after.kind == "s":
                 self._fail(
                     f"write {mantissa} exp(-{exponent}s) for a delay, "
@@ -150,7 +177,7 @@ class _Parser:
             elif kind in ("+", "-", "end", *_CLOSING.values()):
                 return factors[0] if len(factors) == 1 else Node("product", tuple(factors))
             elif kind == "number":
-                self._fail("an operator is missing before this number")
+                self._fail("an operator is missing before this number, such as ^ or /")
             else:
                 position = self._tokens[self._next].position
                 factor = self._power()
@@ -204,6 +231,11 @@ class _Parser:
             node = Node(self._take().kind)
         elif kind == "e":
             node = self._exponential()
+        elif kind == "√":
+            self._take()
+            node = Node("sqrt", (self._atom(),))
+            if node.children[0].kind == "number" and self._peek() == "s":
+                self._fail("put what is under the root in brackets")
         elif kind in FUNCTIONS:
             node = Node(self._take().kind, (self._bracket(),))
         elif kind == "frac":
@@ -228,11 +260,14 @@ class _Parser:
         return node
 
     def _exponential(self) -> Node:
-        if self._peek(1) != "^":
+        # Text copied from a PDF has lost its superscripts: e-3s.
+        flat = self._peek(1) == "-" and self._peek(2 + (self._peek(2) == "number")) == "s"
+        if self._peek(1) != "^" and not flat:
             self._fail("write a delay as e^(-3s) or exp(-3s)")
-        self._next += 2
+        self._next += 1 if flat else 2
         negative = self._takes_minus()
         bare_number = self._peek() == "number"
+        bracketed = self._peek() in _CLOSING
         exponent = self._atom()
         if bare_number and self._peek() == "*" and self._peek(1) == "s":
             self._take()
@@ -240,4 +275,8 @@ class _Parser:
             exponent = Node("product", (exponent, self._atom()))
         elif exponent.kind == "s" and self._peek() == "*" and self._peek(1) == "number":
             self._fail("put the whole exponent in brackets, as in e^(-s*3)")
+        if (self._peek() == "^" and not bracketed) or (
+            self._peek() == "s" and not _has_s(exponent)
+        ):
+            self._fail("put the whole exponent in brackets, as in e^(-3s)")
         return Node("exp", (_negated(exponent) if negative else exponent,))
