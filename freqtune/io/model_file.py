@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from freqtune.errors import InputError
+from freqtune.io.readers.units import time_unit
 from freqtune.io.text import require_known_keys
 from freqtune.model.plant import Plant
 
@@ -26,8 +27,14 @@ def plant_from_fields(fields: Mapping[str, Any]) -> Plant:
             f"The plant is in format version {version}, but this freqtune reads version "
             f"{VERSION}. Upgrade freqtune."
         )
+    if "controller" in fields or "kp" in fields:
+        raise InputError(
+            "This describes a controller, where a plant is needed. Give the plant first."
+        )
     require_known_keys(fields, ("version", *_LABELS, *_DYNAMICS, "disturbance"), "the plant")
     labels = {key: fields[key] for key in _LABELS if key in fields}
+    if isinstance(labels.get("time_unit"), str):
+        labels["time_unit"] = time_unit(labels["time_unit"]) or labels["time_unit"]
     if fields.get("disturbance") is not None:
         labels["disturbance"] = _disturbance(fields["disturbance"])
     return _built(fields, labels)
@@ -35,6 +42,8 @@ def plant_from_fields(fields: Mapping[str, Any]) -> Plant:
 
 def _disturbance(fields: Any) -> Plant:
     _require_table(fields, "disturbance")
+    for key in (key for key in _LABELS if key in fields and key != "inputs"):
+        raise InputError(f"{key} belongs to the plant. In TOML, move it above [disturbance].")
     require_known_keys(fields, ("inputs", *_DYNAMICS), "the disturbance model")
     try:
         return _built(fields, {"inputs": fields.get("inputs", ())})

@@ -91,7 +91,11 @@ def _wide_encoding(content: bytes) -> str | None:
 
 def read_document(path: FilePath) -> dict[str, Any]:
     """The fields of a TOML or JSON file."""
-    text = read_text(path)
+    return parse_document(read_text(path), path)
+
+
+def parse_document(text: str, path: FilePath) -> dict[str, Any]:
+    """The fields of a TOML or JSON file's text."""
     is_json = text.lstrip().startswith("{") or Path(path).suffix.lower() == ".json"
     form = "JSON" if is_json else "TOML"
     too_deep = InputError(f"Cannot read {path}: it nests deeper than {DOCUMENT_NESTING} levels.")

@@ -62,8 +62,12 @@ class Plant(Tabular):
                 raise InputError(f"{label} must be text; got {getattr(self, label)!r}.")
         object.__setattr__(self, "outputs", _names(self.outputs, self.shape[0], "outputs", "y"))
         object.__setattr__(self, "inputs", _names(self.inputs, self.shape[1], "inputs", "u"))
-        notes = (self.notes,) if isinstance(self.notes, str) else tuple(self.notes)
-        object.__setattr__(self, "notes", notes)
+        notes = (self.notes,) if isinstance(self.notes, str) else self.notes
+        if not _is_list(notes) or not all(isinstance(note, str) for note in notes):
+            raise InputError(f"notes must be text or a list of texts; got {reprlib.repr(notes)}.")
+        if not self.time_unit.strip():
+            raise InputError('time_unit is empty. Name the unit, such as "s", "min" or "h".')
+        object.__setattr__(self, "notes", tuple(notes))
         if self.disturbance is not None:
             object.__setattr__(self, "disturbance", self._adopted(self.disturbance))
 

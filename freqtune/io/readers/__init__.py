@@ -1,0 +1,1 @@
+"""Plants from tables, measured responses, NumPy and MATLAB files."""

@@ -1,0 +1,71 @@
+"""Tells what kind of table a set of sheets holds, and has it read."""
+
+from collections.abc import Sequence
+
+from freqtune import limits
+from freqtune.errors import InputError
+from freqtune.io.readers.headings import key
+from freqtune.io.readers.lag_blocks import Block, find_blocks, plant_from_blocks
+from freqtune.io.readers.lag_table import read_rows
+from freqtune.io.readers.reading import Reading, listed, option
+from freqtune.io.readers.response import plant_from_traces
+from freqtune.io.readers.response_table import find_header, read_traces
+from freqtune.io.readers.sheets import Sheet
+from freqtune.model.plant import Plant
+
+_MODEL_CELLS = 20 * limits.CHANNELS**2
+
+
+def plant_from_sheets(sheets: Sequence[Sheet], reading: Reading) -> Plant:
+    """The plant in a text file, the sheets of a workbook or the files of a folder."""
+    sheets = _chosen([sheet for sheet in sheets if sheet.rows], reading)
+    responses = [(sheet, header) for sheet in sheets if (header := find_header(sheet, reading))]
+    if responses:
+        traces = [t for sheet, header in responses for t in read_traces(sheet, header, reading)]
+        _remark_on_rest(sheets, [sheet for sheet, _ in responses], reading)
+        return plant_from_traces(traces, reading)
+    plants: list[Plant] = []
+    blocks: list[Block] = []
+    used = []
+    for sheet in sheets:
+        if sum(map(len, sheet.rows)) > _MODEL_CELLS:
+            continue
+        plant = read_rows(sheet, reading)
+        found = [] if plant else find_blocks(sheet, reading)
+        plants += [plant] if plant else []
+        blocks += found
+        used += [sheet] if plant or found else []
+    if len(plants) + bool(blocks) > 1:
+        raise InputError(
+            f"Each of {listed(sheet.name for sheet in used)} holds a table. "
+            f"Pick one with {option('sheet', used[0].name)}."
+        )
+    if not used:
+        raise InputError(
+            f"No table was recognised; {sheets[0].name!r} starts with {listed(sheets[0].rows[0])}. "
+            "A frequency response needs headings such as 'Frequency (Hz)', 'G11 Magnitude (dB)' "
+            "and 'G11 Phase (deg)', or 'G11 Real' and 'G11 Imag'. A model needs headings such as "
+            "output, input, gain, 'lag (min)' and 'delay (min)', or is a .toml or .json file."
+        )
+    _remark_on_rest(sheets, used, reading)
+    return plants[0] if plants else plant_from_blocks(blocks, sheets, reading)
+
+
+def _chosen(sheets: list[Sheet], reading: Reading) -> list[Sheet]:
+    if not sheets:
+        raise InputError("There is nothing in it.")
+    if reading.sheet is None:
+        return sheets
+    found = [sheet for sheet in sheets if key(sheet.name) == key(reading.sheet)]
+    if not found:
+        raise InputError(
+            f"There is no sheet {reading.sheet!r}. Set sheet (--sheet) to one of "
+            f"{listed(sheet.name for sheet in sheets)}."
+        )
+    return found
+
+
+def _remark_on_rest(sheets: Sequence[Sheet], used: Sequence[Sheet], reading: Reading) -> None:
+    rest = [sheet.name for sheet in sheets if not any(sheet is other for other in used)]
+    if rest:
+        reading.remark(f"No table was read from {listed(rest)}.")
