@@ -108,6 +108,10 @@ def _margins(check: Check, outcome: Outcome) -> Values:
             raise InputError(f"{check.figure} is for a PID without a dead-time compensator.")
         loops = published_margins(report.plant, report.controller)
     values = np.array([getattr(loop, name) for loop in loops])
+    if check.figure == "approximate_gain_margin":
+        # The tables give the first crossing, not what an ideal derivative keeps at infinity.
+        firsts = ([c.gain_margin for c in loop.phase_crossings] for loop in loops)
+        values = np.array([margins[0] if margins else np.inf for margins in firsts])
     return _fitting(check, (values, list(report.plant.outputs)), _number(values.min()))
 
 

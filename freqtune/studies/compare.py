@@ -6,7 +6,6 @@ import statistics
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -259,7 +258,7 @@ def _perturbed(plant: Plant, perturbation: Any) -> tuple[Plant | None, str]:
     factors = perturbation
     if not isinstance(perturbation, Mapping):
         if perturbation is not None and not (
-            isinstance(perturbation, Real) and -1 < float(perturbation) <= 5
+            isinstance(perturbation, int | float | np.floating) and -1 < perturbation <= 5
         ):
             raise InputError(
                 "The perturbation is a share from -1 to 5, such as 0.2 for gains and delays 20 % "

@@ -29,6 +29,7 @@ from freqtune.tuning.rules.requirements import (
     FORMS,
     filter_times,
     require_full_rank,
+    require_moderate,
     require_rule_plant,
     time_constants,
 )
@@ -63,6 +64,7 @@ def tune_fit(
     count = plant.shape[0]
     mask, layout, notes, warnings = _structure(plant, structure, pairing)
     top = None if band is None else positive_number(band, "band")
+    require_moderate(top or 0, "band")
     start = output_time_constants(plant)
     filters = filter_times(tf, count)
     if filters is None:

@@ -4,11 +4,14 @@ import reprlib
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from freqtune.errors import InputError
 from freqtune.model.arrays import RealArray, per_channel
 from freqtune.model.linalg import rank
 from freqtune.model.plant import Plant, require_plant
+
+_EXTREME = 1e50
 
 FORMS = ("pi", "pid")
 FILTER_RATIO = 20.0
@@ -54,8 +57,7 @@ def time_constants(value: Any, count: int) -> RealArray:
         raise InputError(
             f"lambda is a closed-loop time constant and must be above 0; got {reprlib.repr(value)}."
         )
-    if not 1e-100 < values.min() <= values.max() < 1e100:
-        raise InputError(f"lambda is too extreme to compute with; got {reprlib.repr(value)}.")
+    require_moderate(values, "lambda")
     return values
 
 
@@ -66,4 +68,12 @@ def filter_times(value: Any, count: int) -> RealArray | None:
     values = per_channel(value, count, "tf")
     if values.min() < 0:
         raise InputError(f"tf is a time constant and cannot be negative; got {values.min():g}.")
+    require_moderate(values, "tf")
     return values
+
+
+def require_moderate(values: ArrayLike, name: str) -> None:
+    """Refuse a time or a frequency so far from any unit that its powers would overflow."""
+    for value in np.ravel(values):
+        if value and not 1 / _EXTREME < value < _EXTREME:
+            raise InputError(f"{name} is too extreme to compute with; got {value:g}.")

@@ -63,6 +63,8 @@ def test_measured_data_gives_the_models_design():
         {"structure": "upper"},
         {"structure": "full", "pairing": [1, 0]},
         {"band": 0},
+        {"band": 1e308},
+        {"form": "pid", "tf": 1e308},
     ],
 )
 def test_refuses_bad_settings(settings):
