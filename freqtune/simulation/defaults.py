@@ -11,7 +11,7 @@ from freqtune.model.plant import Plant, require_plant
 from freqtune.simulation.breaks import Breaks
 from freqtune.simulation.experiment import Experiment
 from freqtune.simulation.scenario import Scenario, Step
-from freqtune.simulation.window import invert_window
+from freqtune.simulation.window import Band, invert_window
 
 _SAMPLES = 768
 _OWN_BAND = 0.005
@@ -72,8 +72,8 @@ def _settling_time(loop: ClosedLoop) -> float:
     bands = np.where(np.eye(n), _OWN_BAND, _CROSS_BAND)[..., None]
     span, peaks, grown = 4 * _plant_time(plant), np.abs(final), False
     for _ in range(24):
-        period = None if top == np.inf else 4 * span
-        window = invert_window(experiment, none, span, span / _SAMPLES, period, top)
+        band = None if top == np.inf else Band(top, 4 * span)
+        window = invert_window(experiment, none, span, span / _SAMPLES, band)
         distance = np.abs(window.values[:n] - final)
         peaks = np.maximum(peaks, distance.max(axis=2, keepdims=True))
         # A product of two cross terms has no units, so it tells real coupling from rounding.

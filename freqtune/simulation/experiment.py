@@ -29,7 +29,7 @@ class Curves:
     """The estimated relative error of the IAE."""
     input_accuracy: float
     """The same for total variation and peak input."""
-    impulses: RealArray | None = None
+    impulses: RealArray
     """For each input, the summed areas of the impulses that its samples leave out."""
     notes: tuple[str, ...] = ()
 
@@ -88,6 +88,13 @@ class Experiment:
         """Rows of channels as set-points, loads and disturbances."""
         end = self.outputs + self.inputs
         return steps[: self.outputs], steps[self.outputs : end], steps[end:]
+
+    def setpoints_at(self, time: RealArray) -> RealArray:
+        """The unfiltered set-points at rising times, shaped (output, time)."""
+        levels = np.zeros((self.outputs, len(self.times) + 1))
+        np.cumsum(self.sizes[: self.outputs], axis=1, out=levels[:, 1:])
+        edges = np.concatenate([[0], time.searchsorted(self.times), [len(time)]])
+        return levels.repeat(edges[1:] - edges[:-1], axis=1)
 
     def transforms(self, s: ComplexArray, band_top: float = np.inf) -> ComplexArray:
         """s Y and s U for each source, shaped (signal, source, point).

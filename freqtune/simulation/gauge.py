@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from freqtune.model.arrays import Mask, RealArray
+from freqtune.model.arrays import IndexArray, Mask, RealArray
 from freqtune.simulation.experiment import Experiment
 from freqtune.simulation.window import Window
 
 RESOLVED = 0.4
 """The step, in time constants of the fastest pole, under which no spike can hide."""
+_WORTH_THINNING = 1000
 _SUM_TOLERANCE = 3e-4
 """For the error that one window adds to an IAE or a total variation."""
 _POINT_TOLERANCE = 3e-4
@@ -26,6 +27,20 @@ class Errors:
     """Summed from each time to the window's end."""
     has_peak: Mask
     """The signals whose peak is an index."""
+
+    def needed_samples(self, first: int) -> IndexArray:
+        """The window's samples from `first` on, thinned where that adds under a tenth."""
+        count = self.point.shape[1]
+        if count - first < _WORTH_THINNING:
+            return np.arange(first, count + 1)
+        point, remaining = self.point[:, first:], self.remaining[:, first:]
+        rates = (remaining[:, :-1] - remaining[:, 1:]).max(axis=0) * (count - first)
+        density = np.sqrt(10 * np.maximum(point[:, 1:].max(axis=0), rates)).clip(1 / 16, 1)
+        passed = np.cumsum(density).astype(int)
+        keep = np.concatenate([[True] * 3, passed[1:] > passed[:-1]])
+        keep[1:-1] |= density == 1
+        keep[-1] = True
+        return first + np.flatnonzero(keep)
 
     def worst(self) -> RealArray:
         """At each time, the largest of all. Up to 1 is good enough."""

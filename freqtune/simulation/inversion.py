@@ -5,6 +5,7 @@ too coarse, a shorter window with a finer step follows, so time scales may lie f
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,32 +13,37 @@ from freqtune.model.arrays import RealArray
 from freqtune.model.rational import RationalDynamics
 from freqtune.simulation.breaks import Breaks, arrival_times, find_breaks
 from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
-from freqtune.simulation.gauge import RESOLVED, Gauge
-from freqtune.simulation.window import USABLE, Window, invert_window
+from freqtune.simulation.gauge import RESOLVED, Errors, Gauge
+from freqtune.simulation.window import USABLE, Band, Window, invert_window
 
 _FIRST_SAMPLES = 768
 _FEWEST_SAMPLES = 384
 _MOST_VALUES = 12_000_000
 
 
+@dataclass(frozen=True)
+class _Level:
+    window: Window
+    errors: Errors
+
+
 class Inversion:
-    """`loop_top` is a frequency above which the loop gain is small."""
+    """`loop_top` is a frequency above which the loop gain is small. Measured data needs a `band`."""
 
     def __init__(
-        self, experiment: Experiment, loop_top: float, band_top: float, most_samples: int
+        self, experiment: Experiment, loop_top: float, most_samples: int, band: Band | None = None
     ) -> None:
-        self._experiment, self._band_top = experiment, band_top
+        self._experiment, self._band = experiment, band
         self._span = experiment.horizon - float(experiment.times[0])
+        if band is not None:
+            self._span = min(self._span, band.period / 2)
         self._breaks = find_breaks(experiment, self._span / USABLE)
-        self._fastest = max(_fastest_rate(experiment), loop_top / 2 if band_top == np.inf else 0)
-        n, mix = experiment.outputs, experiment.sources[1]
-        self._setpoints = experiment.sources[0][:n, :, None]
+        self._fastest = max(_fastest_rate(experiment), 0 if band else loop_top / 2)
         self._impulses = self._impulse_areas()
         models = (*experiment.models, *filter(None, [experiment.compensator]))
-        self._delay = max(model.longest_delay for model in models)
-        signals = (n + experiment.inputs) * len(mix)
+        self._delay = 0.0 if band else max(model.longest_delay for model in models)
+        signals = (experiment.outputs + experiment.inputs) * len(experiment.sources[1])
         self._most = max(min(most_samples, _MOST_VALUES // signals), 2 * _FIRST_SAMPLES)
-        self._period: float | None = None
         self._gauge = Gauge(experiment, self._fastest, self._impulses > 0)
 
     @property
@@ -48,67 +54,67 @@ class Inversion:
     def curves(self) -> Curves:
         """The response to the whole scenario."""
         experiment, n = self._experiment, self._experiment.outputs
-        windows, errors = self._windows()
-        time, values, corners = self._joined(windows)
+        levels, error = self._levels()
+        starts = [level.window.span for level in levels[1:]] + [0.0]
+        for level, start in zip(levels, starts, strict=True):
+            error = error + level.errors.left(int(start / level.window.step))
+        time, values, corners = self._joined(levels)
+        if self._band is not None and self._span < experiment.horizon - experiment.times[0]:
+            # The response has settled, and what is left in the samples is the data's noise.
+            values[..., -1] = self._band.final_values(experiment)[..., 0]
         time, signals = _superposed(experiment, time, values, corners)
-        return Curves(time, signals, errors[:n].max(), errors[n:].max(), self._impulses)
+        return Curves(time, signals, error[:n].max(), error[n:].max(), self._impulses)
 
-    def _windows(self) -> tuple[list[Window], RealArray]:
-        """Windows from coarse to fine, and each signal's estimated relative error."""
-        experiment, span, gauge = self._experiment, self._span, self._gauge
-        step = span / _FIRST_SAMPLES
-        error = np.zeros(experiment.outputs + experiment.inputs)
+    def _levels(self) -> tuple[list[_Level], RealArray]:
+        """Windows from coarse to fine, and a relative error for what none of them could reach."""
+        step, missed = self._span / _FIRST_SAMPLES, np.zeros(1)
         # A resonance above a window's reach would leave no trace in it.
-        rings = [m.landmarks[-1] for m in experiment.models if m.landmarks.size]
-        if rings and self._band_top == np.inf:
+        rings = [m.landmarks[-1] for m in self._experiment.models if m.landmarks.size]
+        if rings and self._band is None:
             step = min(step, 0.5 / max(rings))
-            error += step < span / self._most
-            step = max(step, span / self._most)
-        if self._band_top < np.inf:
-            step = self._find_period(step)
-        windows = [self._invert(span, step)]
-        errors = gauge.errors(windows[0])
-        while True:
-            window, worst = windows[-1], errors.worst()
+            missed += step < self._span / self._most
+        levels: list[_Level] = []
+        window: Window | None = self._invert(self._span, max(step, self._finest(self._span)))
+        while window is not None:
+            levels = [level for level in levels if level.window.span > window.span * (1 + 1e-9)]
+            levels.append(_Level(window, self._gauge.errors(window)))
+            worst = levels[-1].errors.worst()
             if (echoes := self._unresolved_echoes(window)) > 0:
                 worst[: int(echoes / window.step) + 1] += 10
             if worst.max() <= 1:
-                return windows, error + errors.left(0)
+                break
             last = int(np.flatnonzero(~(worst <= 1))[-1]) + 1
-            rough = min((last + 8) * window.step, window.span)
             step = window.step / min(max(1.25 * math.sqrt(worst.max()), 2), 12)
-            finer = self._finer(windows, rough, step)
-            if finer is None:
-                return windows, error + errors.left(0) + (0.01 if echoes else 0)
-            error += errors.left(int(finer.span / window.step))
-            windows = [w for w in windows if w.span > finer.span * (1 + 1e-9)] + [finer]
-            errors = gauge.errors(finer)
+            window = self._finer(levels, min((last + 8) * window.step, window.span), step)
+        return levels, missed + (0.01 if echoes else 0)
 
     def _unresolved_echoes(self, window: Window) -> float:
         """Until when a loop that does not roll off rings with its delays, too fast for a window."""
         breaks, delay = self._breaks, self._delay
         if breaks is None or window.step < delay / 8 or not breaks.time[-1] > 2 * delay > 0:
             return 0.0
-        sizes = np.abs(breaks.sizes[1]).sum(axis=1)
-        return float(
-            breaks.time[(sizes > 1e-4 * self._gauge.peak[:, None]).any(axis=0)].max(initial=0)
-        )
+        large = np.abs(breaks.sizes[1]).sum(axis=1) > 1e-4 * self._gauge.peak[:, None]
+        return float(breaks.time[large.any(axis=0)].max(initial=0))
 
-    def _finer(self, windows: list[Window], rough: float, step: float) -> Window | None:
+    def _finest(self, span: float) -> float:
+        return (self._band.period * USABLE if self._band else span) / self._most
+
+    def _finer(self, levels: list[_Level], rough: float, step: float) -> Window | None:
         """A window that covers the `rough` time and ends in agreement with the coarser ones.
 
         None if that takes too many samples.
         """
+        windows = [level.window for level in reversed(levels)]
         # A spike too narrow for the coarser windows returns within one delay, or never.
-        quiet = self._delay if windows[-1].step * self._fastest > RESOLVED else 0.0
+        quiet = self._delay if windows[0].step * self._fastest > RESOLVED else 0.0
         span = min(rough + max(quiet, 0.15 * rough), self._span)
         step = min(step, span / _FEWEST_SAMPLES)
         while True:
-            step = max(step, (self._period or span) / self._most, 30 * JUMP_WIDTH * span)
-            if step > 0.7 * windows[-1].step or step < 1e-14 * self._span:
+            step = max(step, self._finest(span))
+            if step > 0.7 * windows[0].step or step < 1e-14 * self._span:
                 return None
             finer = self._invert(span, step)
-            coarse = next((w for w in reversed(windows) if w.span > span * (1 + 1e-9)), None)
+            coarse = next((w for w in windows if w.span > span * (1 + 1e-9)), None)
             if coarse is None or self._gauge.agree(finer, coarse, span - max(quiet, 0.1 * span)):
                 return finer
             span = min(2 * span, self._span)
@@ -121,21 +127,7 @@ class Inversion:
             keep = breaks.sizes[0].any(axis=(0, 1))
             impulses = breaks.sizes[..., keep] * np.array([1, 0, 0])[:, None, None, None]
             breaks = Breaks(breaks.time[keep], impulses)
-        return invert_window(self._experiment, breaks, span, step, self._period, self._band_top)
-
-    def _find_period(self, step: float) -> float:
-        """For measured data: set a period in which the response dies away, and give a step."""
-        self._period = 2 * self._span
-        for _ in range(8):
-            step = max(step, 2 * self._period / self._most)
-            short = self._invert(self._span, step)
-            self._period *= 2
-            long = self._invert(self._span, step)
-            gap = np.abs(short.values - long.values).sum(axis=(1, 2))
-            size = np.abs(long.values[: len(self._setpoints)] - self._setpoints).sum(axis=(1, 2))
-            if (gap[: len(size)] <= 1e-3 * size + 1e-9 * size.max()).all():
-                break
-        return step
+        return invert_window(self._experiment, breaks, span, step, self._band)
 
     def _impulse_areas(self) -> RealArray:
         n, mix = self._experiment.outputs, self._experiment.sources[1]
@@ -144,26 +136,28 @@ class Inversion:
         reached = self._breaks.time < (self._experiment.horizon - self._experiment.times)[:, None]
         return (np.abs(mix.T @ self._breaks.sizes[0, n:]) * reached).sum(axis=(1, 2))
 
-    def _joined(self, windows: list[Window]) -> tuple[RealArray, RealArray, RealArray]:
+    def _joined(self, levels: list[_Level]) -> tuple[RealArray, RealArray, RealArray]:
         """One grid from all windows, the values on it, and the times of its breaks."""
         arrivals = arrival_times(self._experiment)
-        width = min(JUMP_WIDTH * self._experiment.horizon, 1e-4 * windows[-1].step)
+        width = min(JUMP_WIDTH * self._experiment.horizon, 1e-4 * levels[-1].window.step)
         times, values, corners, start = [], [], [], -1.0
-        for window in reversed(windows):
-            breaks = window.breaks
+        for level in reversed(levels):
+            window, breaks = level.window, level.window.breaks
             jumps = breaks.time[breaks.sizes[1].any(axis=(0, 1))]
             extra = np.concatenate([breaks.time, jumps * (1 - 1e-15) - width, arrivals.ravel()])
-            extra = np.unique(extra[(extra > max(start, 0)) & (extra < window.span)])
-            first = int(np.searchsorted(window.time, start, side="right"))
-            end = int(np.searchsorted(window.time, window.span * (1 + 1e-12), side="right"))
-            times += [window.time[first:end], extra]
-            values += [window.values[..., first:end], window.at(extra)]
+            extra = np.array(sorted({t for t in extra.tolist() if max(start, 0) < t < window.span}))
+            needed = level.errors.needed_samples(int(window.time.searchsorted(start, "right")))
+            times.append(window.time[needed])
+            values.append(window.values.take(needed, axis=2))
+            if len(extra):
+                times.append(extra)
+                values.append(window.at(extra))
             corners.append(extra)
             start = window.span * (1 + 1e-12)
         time = np.concatenate(times)
         order = np.argsort(time, kind="stable")
         time, joined = time[order], np.concatenate(values, axis=2).take(order, axis=2)
-        early = int(np.searchsorted(time, arrivals.max(), side="right"))
+        early = int(time.searchsorted(arrivals.max(), "right"))
         joined[..., :early] *= time[:early] >= arrivals[..., None] * (1 - 1e-15)
         return time, joined, np.concatenate(corners)
 

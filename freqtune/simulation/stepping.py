@@ -14,21 +14,19 @@ from freqtune.model.poles import roots
 from freqtune.model.rational import RationalDynamics
 from freqtune.simulation.collocation import (
     DEGREE,
-    INTEGRATE,
     NODES,
     POWERS,
     TO_LAST_TERM,
     TO_POWERS,
 )
-from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
-from freqtune.simulation.loop_equations import SAME_TIME, LoopEquations, Trial, stand_in_filter
+from freqtune.simulation.experiment import Curves, Experiment
+from freqtune.simulation.loop_equations import SAME_TIME, LoopEquations, Trial
+from freqtune.simulation.sampling import sampled
 
 MOST_ATTEMPTS = 40_000
 _TOLERANCE = 3e-5
-_LINE_TOLERANCE = 1e-4
 _RUNAWAY = 1e12
 _FEW_TAPS = 40
-_BEND = TO_POWERS @ (POWERS * (POWERS - 1) * NODES[:, None] ** np.maximum(POWERS - 2, 0)).T
 
 
 def step_through(
@@ -51,7 +49,8 @@ def step_through(
             "Elements with different delays share an unstable pole, which time steps cannot "
             "follow for this long. Shorten the horizon, or leave out the input limits."
         )
-    return stepper.curves()
+    edges = np.array([*stepper.starts, stepper.time])
+    return sampled(experiment, edges, np.array(stepper.values), np.array(stepper.scales))
 
 
 class _Stepper:
@@ -59,8 +58,8 @@ class _Stepper:
         self._experiment, self.loop = experiment, LoopEquations(experiment)
         self.time, self.has_ended = 0.0, False
         self.starts: list[float] = []
-        self._values: list[RealArray] = []
-        self._scales: list[RealArray] = []
+        self.values: list[RealArray] = []
+        self.scales: list[RealArray] = []
         self._stops = [*experiment.times.tolist(), experiment.horizon]
         """A heap of the times at which a signal may break, which steps must not cross."""
         self._events = 0
@@ -100,70 +99,17 @@ class _Stepper:
             end = self._stops[0] if self._stops[0] <= self.time + step + near else self.time + step
             self.loop.accept(trial, step)
             self.starts.append(self.time)
-            self._values.append(np.concatenate([trial.outputs, trial.inputs]))
-            self._scales.append(scale)
+            self.values.append(np.concatenate([trial.outputs, trial.inputs]))
+            self.scales.append(scale)
             self._raise_floor(scale, step)
             self.time = end
-            if self.time >= horizon - near or (scale[:n] > _RUNAWAY * self._typical[:n]).any():
-                self.time, self.has_ended = (
-                    horizon if self.time >= horizon - near else self.time,
-                    True,
-                )
+            is_done = self.time >= horizon - near
+            if is_done or (scale[:n] > _RUNAWAY * self._typical[:n]).any():
+                self.time, self.has_ended = horizon if is_done else self.time, True
                 return
             grown = step * min(1.1 * (error + 1e-9) ** (-1 / DEGREE), 1.5 if rejected else 4.1)
             wanted = max(grown, wanted) if step == room else grown
             rejected, at_stop = False, self._pass_stops()
-
-    def curves(self) -> Curves:
-        """Each step's polynomials, sampled closely enough for straight lines."""
-        experiment, n = self._experiment, self._experiment.outputs
-        edges, values = np.array([*self.starts, self.time]), np.array(self._values)
-        widths, scales = np.diff(edges), np.array(self._scales)
-        bends = np.abs(values @ _BEND).max(axis=2)
-        pieces = np.ceil(np.sqrt((bends / scales).max(axis=1) / (8 * _LINE_TOLERANCE))).clip(1, 64)
-        # A small ripple in an input adds to the total variation at every turn.
-        moves = np.diff(values[:, n:], axis=2)
-        turns = np.abs(moves).sum(axis=2) - np.abs(moves.sum(axis=2)) > 1e-7 * scales[:, n:]
-        pieces = np.maximum(pieces, 16 * turns.any(axis=1))
-        jumps = (np.abs(values[1:, :, 0] - values[:-1, :, -1]) > 1e-7 * scales[1:]).any(axis=1)
-        jumps |= np.isin(edges[1:-1], experiment.times)
-        counts = pieces.astype(int) + np.append(jumps, True)
-        index = np.repeat(np.arange(len(widths)), counts)
-        x = (np.arange(len(index)) - (np.cumsum(counts) - counts)[index]) / pieces[index]
-        early = np.minimum(JUMP_WIDTH * experiment.horizon, widths / 128)[index] * (x == 1)
-        time = edges[index] + x * widths[index] - early
-        time[-1] = self.time
-        signals = np.zeros((values.shape[1], len(time)))
-        for coefficients in (values @ TO_POWERS).T[::-1]:
-            signals = signals * x + coefficients[:, index]
-        low, high = experiment.limits[..., None]
-        signals[n:] = signals[n:].clip(low, high)
-        for limit in (low, high):
-            signals[n:] = np.where(
-                np.isclose(signals[n:], limit, rtol=1e-10, atol=0), limit, signals[n:]
-            )
-        errors = np.abs(values @ TO_LAST_TERM) / 2 + bends / (12 * pieces[:, None] ** 2)
-        accuracy = widths @ errors[:, :n] / (widths @ self._mean_errors(edges, values))
-        peaks = np.abs(values[:, n:]).max(axis=(0, 2)) + self._typical[n:]
-        notes = ()
-        if experiment.ideal_derivative.any():
-            notes = (
-                f"The unfiltered derivative was simulated with tf = {stand_in_filter(experiment):.2g}.",
-            )
-        rising = np.append(time[1:] > time[:-1], True)
-        return Curves(
-            time[rising],
-            signals[:, rising],
-            accuracy.max(),
-            3 * (errors[:, n:] / peaks).max(),
-            notes=notes,
-        )
-
-    def _mean_errors(self, edges: RealArray, values: RealArray) -> RealArray:
-        experiment, n = self._experiment, self._experiment.outputs
-        passed = experiment.times[:, None] <= (edges[1:] + edges[:-1]) / 2
-        errors = values[:, :n] - (experiment.sizes[:n] @ passed).T[..., None]
-        return np.abs(errors) @ INTEGRATE[-1] + self._typical[:n] / 10
 
     def _raise_floor(self, scale: RealArray, step: float) -> None:
         """Errors count against the mean error since the last event, and the largest input."""

@@ -18,6 +18,21 @@ _CHUNK_VALUES = 400_000
 
 
 @dataclass(frozen=True)
+class Band:
+    """Measured data lies on the imaginary axis, up to the frequency `top`.
+
+    Nothing damps later times there, so the response must settle within half the `period`.
+    """
+
+    top: float
+    period: float
+
+    def final_values(self, experiment: Experiment) -> RealArray:
+        """Where the step responses end, shaped (signal, source, 1)."""
+        return experiment.transforms(np.array([1e-6j / self.period]), self.top).real
+
+
+@dataclass(frozen=True)
 class Window:
     """Responses shaped (signal, source, time). The samples reach a little past `span`."""
 
@@ -42,18 +57,14 @@ def invert_window(
     breaks: Breaks,
     span: float,
     step: float,
-    period: float | None = None,
-    band_top: float = np.inf,
+    band: Band | None = None,
 ) -> Window:
-    """Invert along Re s > 0, or along the imaginary axis if a `period` is given.
-
-    That period must be long enough for the response to settle.
-    """
+    """Invert along a line right of the imaginary axis, or within a measured band along it."""
     kept = math.ceil(span / step - 1e-9)
-    step, on_axis = span / kept, period is not None
-    size = _fft_size(kept / USABLE if period is None else period / step)
+    step = span / kept
+    size = _fft_size(band.period / step if band else kept / USABLE)
     period, bins = size * step, size // 4
-    shift = 1j * np.pi / period if on_axis else _DAMPING / period
+    shift = 1j * np.pi / period if band else _DAMPING / period
     s = shift + (2j * np.pi / period) * np.arange(bins)
     count = int(np.searchsorted(breaks.time, min(span / USABLE, period)))
     breaks = Breaks(breaks.time[:count], breaks.sizes[..., :count])
@@ -62,18 +73,18 @@ def invert_window(
     chunk = max(_CHUNK_VALUES // max(shape[0] * max(shape), count), 16)
     for k in range(0, bins, chunk):
         part = s[k : k + chunk]
-        spectrum[..., k : k + chunk] = experiment.transforms(part, band_top)
+        spectrum[..., k : k + chunk] = experiment.transforms(part, band.top if band else np.inf)
         if count:
             spectrum[..., k : k + chunk] -= _break_transforms(breaks, part, period)
     spectrum *= _low_pass(bins) / (s * step)
     time = step * np.arange(kept + 2)
     offset = (breaks.sizes[1] - breaks.sizes[2] * breaks.time).sum(axis=2, keepdims=True)
     slope = breaks.sizes[2].sum(axis=2, keepdims=True)
-    if on_axis:
+    if band:
         odd = np.zeros((*shape, 2 * bins), dtype=complex)
         odd[..., 1::2] = 2 * spectrum
         smooth, echo = np.fft.irfft(odd, 2 * size)[..., : kept + 2], -1.0
-        offset = offset - experiment.transforms(s[:1] * 1e-6, band_top).real
+        offset = offset - band.final_values(experiment)
     else:
         smooth = np.fft.irfft(spectrum, size)[..., : kept + 2] * np.exp(shift.real * time)
         echo = math.exp(-_DAMPING)
