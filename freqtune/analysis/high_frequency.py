@@ -1,7 +1,7 @@
 """The end of the Nyquist contour: from where the delays can no longer encircle anything."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,8 @@ class Tail:
 
     frequency: float
     phase: float
+    omega: RealArray = field(default_factory=lambda: np.empty(0))
+    """For a loop that does not roll off, the grid that follows its delay-free part from there."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def _level_tail(envelope: Envelope, dynamics: RationalDynamics, at_least: float)
         min(1e4 * envelope.highest_corner, omega[-1] / 10) if not envelope.rolls_off else omega[-1]
     )
     ends = log_direct(np.array([far, 10 * far])).real.ravel()
-    if not ends[1] - ends[0] > -0.5 * math.log(10):
+    if not ends[1] > ends[0] - 0.5 * math.log(10):
         return NoTail(math.inf, "I + L is singular at infinite frequency, so the loop is ill-posed")
     final = _worst_phase_radius(split(omega[-1:])[1], 2048)[0]
     if final >= 1 - 1e-9:
@@ -111,7 +113,7 @@ def _level_tail(envelope: Envelope, dynamics: RationalDynamics, at_least: float)
         # The search over phases is a sample, so the count goes on for half a decade more.
         index = min(int(np.searchsorted(omega, 3 * omega[index])), len(omega) - 1)
     rest = omega[index:]
-    _, logs, steep = subdivide(log_direct, rest, log_direct(rest), envelope.most_points)
+    rest, logs, steep = subdivide(log_direct, rest, log_direct(rest), envelope.most_points)
     if steep.any():
         return NoTail(None, "a closed-loop pole lies on the imaginary axis, or too near to tell")
     ends = log_direct(np.array([omega[-1] / 10, omega[-1]])).real.ravel()
@@ -120,7 +122,7 @@ def _level_tail(envelope: Envelope, dynamics: RationalDynamics, at_least: float)
     phases = np.exp(-1j * rest[0] * delays[delays > 0])
     contraction = np.tensordot(phases, delayed[:, index], 1)
     turned = wrapped(np.diff(logs[:, 0].imag)).sum()
-    return Tail(rest[0], _principal_phase(contraction) - turned + growth * np.pi / 2)
+    return Tail(rest[0], _principal_phase(contraction) - turned + growth * np.pi / 2, rest)
 
 
 def _worst_phase_radius(parts: ComplexArray, samples: int) -> RealArray:

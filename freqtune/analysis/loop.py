@@ -13,7 +13,7 @@ from freqtune.analysis.refine import Maxima, refined_maxima, subdivide
 from freqtune.analysis.response import LoopCeiling, LoopResponse
 from freqtune.analysis.stability import Stability, count_unstable_poles
 from freqtune.errors import SolverError, UnstableLoopError
-from freqtune.model.arrays import ComplexArray, RealArray, frequencies
+from freqtune.model.arrays import ComplexArray, Mask, RealArray, frequencies
 from freqtune.model.controllers import (
     Controller,
     evaluate_controller,
@@ -30,6 +30,11 @@ Measure = Callable[[LoopResponse], RealArray]
 
 _CHUNK_VALUES = 200_000
 _REPORT_POINTS = 30_000
+_MOST_ROUNDING_GAIN = 1e9
+_GROWING = 0.3
+"""A log-log slope at either end of the grid that means an unbounded measure."""
+_FINAL = 1e4
+"""This far past its highest corner, a loop shows only its leading terms."""
 _NONE = np.empty(0)
 _FAR = np.array([1e2, 1e4, 1e6])
 
@@ -67,9 +72,22 @@ class ClosedLoop:
     def at(self, omega: RealArray) -> LoopResponse:
         """The closed-loop maps at any frequencies above zero."""
         s = 1j * omega
+        for pole, gap in self._undamped:
+            s = np.where(np.abs(omega - pole) < 0.99 * gap, 1j * (pole + gap), s)
         return LoopResponse(
             omega, self.plant.dynamics.evaluate(s), evaluate_controller(self.controller, s)
         )
+
+    @cached_property
+    def _undamped(self) -> list[tuple[float, float]]:
+        """Where G is infinite though the closed loop is smooth, and how far to step aside."""
+        dynamics = self.plant.dynamics
+        on_axis = [p.location.imag for p in dynamics.poles if not p.location.real]
+        return [
+            (pole, max(np.abs(dynamics.landmarks - pole).min(initial=pole / 1e3), pole / 1e8))
+            for pole in on_axis
+            if pole > 0
+        ]
 
     def sample(self, measure: Measure, omega: RealArray) -> RealArray:
         """A measure shaped (frequency, channel), taken in pieces so that memory stays small."""
@@ -98,18 +116,40 @@ class ClosedLoop:
         self.require_stable("margins and peaks")
         fine, coarse = self.stability.omega, self.envelope.omega
         beyond = [] if self._seen.is_measured else coarse[-1] * _FAR
+        if self.stability.beyond.size:
+            coarse = self.stability.beyond
+            fine = fine if self._seen.longest_delay else merged(fine, coarse)
         rest = coarse[coarse > fine[-1] * (1 + 1e-9)]
         response = self.at(np.concatenate([fine[0] / _FAR[1::-1], fine, rest, beyond]))
+        inside = slice(2, 2 + len(fine))
+        ends = slice(None, None, len(response.omega) - 1)
+        if not response.rounding_gain(ends).max() < _MOST_ROUNDING_GAIN:
+            response = self._trustworthy_part(response.omega)
+            inside = slice(*np.searchsorted(response.omega, [fine[0], fine[-1] * (1 + 1e-13)]))
+            fine = response.omega[inside]
 
         def logarithm(omega: RealArray) -> ComplexArray:
             return complex_log(diagonal(self.at(omega).S))
 
         # An equivalent loop has a pole wherever S_jj has a zero, which det(I + L) does not show.
-        known = complex_log(diagonal(response.S)[2 : 2 + len(fine)])
+        known = complex_log(diagonal(response.S)[inside])
         finer = subdivide(logarithm, fine, known, len(fine) + 2000)[0]
         if len(finer) == len(fine) and not self._also.size:
             return response
-        return self.at(merged(response.omega, finer, self._also))
+        also = self._also[(self._also > response.omega[0]) & (self._also < response.omega[-1])]
+        return self.at(merged(response.omega, finer, also))
+
+    def _trustworthy_part(self, omega: RealArray) -> LoopResponse:
+        """The response without the ends at which rounding in a huge, singular L spoils it."""
+        decades = np.geomspace(omega[0], omega[-1], int(2 * np.log10(omega[-1] / omega[0])) + 2)
+        omega = merged(omega, decades[(decades < omega[2]) | (decades > self.envelope.omega[-1])])
+        gains = self.sample(LoopResponse.rounding_gain, omega)[:, 0]
+        good = np.flatnonzero(gains < _MOST_ROUNDING_GAIN)
+        if len(good) < 10:
+            raise SolverError(
+                "I + G K is singular to working precision at every frequency. Lower the gains."
+            )
+        return self.at(omega[good[0] : good[-1] + 1])
 
     @cached_property
     def ceiling(self) -> LoopCeiling:
@@ -150,6 +190,14 @@ class ClosedLoop:
         omega = start + spacing * (np.arange(count) + 0.5)
         return omega[omega < self._seen.band[1]]
 
+    @cached_property
+    def _far_ripple(self) -> RealArray:
+        """Some turns of the delay where a loop that does not roll off has its final size."""
+        delay, start = self._seen.longest_delay, _FINAL * self.envelope.highest_corner
+        if self.envelope.rolls_off or not delay or start > self.response.omega[-1] / 1e3:
+            return _NONE
+        return start + DELAY_STEP / delay * np.arange(400)
+
     def sample_up_to(
         self, measure: Measure, known: RealArray, extra: RealArray
     ) -> tuple[RealArray, RealArray]:
@@ -157,7 +205,7 @@ class ClosedLoop:
         omega = self.response.omega
         if not len(extra):
             return omega, known
-        if self._seen.landmarks.size or self._also.size:
+        if self._seen.landmarks.size or self._also.size or not self.envelope.rolls_off:
             omega, order = np.unique(np.concatenate([omega, extra]), return_index=True)
             return omega, np.concatenate([known, self.sample(measure, extra)])[order]
         first, last = np.searchsorted(omega, [extra[0], extra[-1] * (1 + 1e-9)])
@@ -192,6 +240,8 @@ class ClosedLoop:
                 f"The specification cannot be checked up to frequency {top:.3g}: the delay turns "
                 "too often. Cap the crossover or the controller gain, or use a PI controller."
             )
+        if self._far_ripple.size:
+            extra = merged(extra, self._far_ripple)
         omega, values = self.sample_up_to(measure, known, extra)
         level = values.max(axis=0) if limit is None else limit
         inner = slice(None) if self._seen.is_measured else slice(-len(_FAR) + 1)
@@ -216,16 +266,27 @@ class ClosedLoop:
         """The highest peak of each channel of a measure."""
         maxima = self.maxima(measure, ceiling=ceiling, noise=noise)
         omega = self.response.omega
+        top = min(self.envelope.omega[-1] * (1 + 1e-9), omega[-1], *self._far_ripple[:1])
         peaks = []
         for channel in range(int(maxima.channel.max()) + 1):
             value, frequency = maxima.highest(channel)
-            at_top = frequency > self.envelope.omega[-1] and not self._seen.is_measured
-            if frequency < omega[2] or at_top:
-                inner = self.sample(measure, omega[[-2 if at_top else 1]])[0, channel]
-                value = math.inf if value > 5 * inner > 0 else value
+            at_top = frequency >= top and not self._seen.is_measured
+            if frequency < max(self.stability.omega[0], omega[1]) or at_top:
+                value = math.inf if self._unbounded(measure, at_top)[channel] else value
                 frequency = math.inf if at_top else 0.0
             peaks.append(Peak(value, frequency))
         return peaks
+
+    def _unbounded(self, measure: Measure, at_top: bool) -> Mask:
+        """Which channels still grow at one end of the grid."""
+        omega = self.response.omega
+        if at_top:
+            # Several points each, since the ripple of a delay could pass for growth.
+            points, span = omega[-1] * np.outer([1, 1e-3], np.linspace(0.9, 1, 12)), 1e3
+        else:
+            points, span = np.minimum(omega[0] * np.array([[1], [3]]), omega[-1]), 3
+        outer, inner = self.sample(measure, points.ravel()).reshape(*points.shape, -1).max(axis=1)
+        return (outer > span**_GROWING * inner) & (inner > 0)
 
     def peak(self, measure: Measure, *, ceiling: Measure | None = None, noise: float = 0.0) -> Peak:
         """The highest peak of a measure with one channel."""

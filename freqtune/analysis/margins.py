@@ -107,7 +107,7 @@ def loop_margins(
         crossings = sorted(phase[j] + ends, key=lambda crossing: crossing.frequency)
         upper = min(
             (c for c in crossings if c.gain_margin > 1),
-            key=lambda c: c.gain_margin,
+            key=lambda c: round(c.gain_margin, 12),
             default=PhaseCrossing(math.nan, math.inf),
         )
         nearest = min(
@@ -239,7 +239,7 @@ def _crossings(
     points = points_at(roots)
     # A curve through infinity or zero changes side without crossing.
     true = (np.abs(offset(points)) < 1e-4) & (np.abs(points) < 1e9 * np.abs(values[index, channel]))
-    for k in np.flatnonzero(true):
+    for k in np.flatnonzero(true & (np.abs(points) > 1e-12)):
         frequency, lag = float(roots[k]), float(np.angle(-points[k]))
         if is_gain[k]:
             delay = lag % (2 * math.pi) / frequency
@@ -254,11 +254,15 @@ def _end_crossings(
 ) -> tuple[list[PhaseCrossing], float]:
     """Crossings at frequency 0 and infinity, and the size that the curve keeps at infinity."""
     found = []
-    if curve[0].real < 0 and abs(curve[0] - curve[1]) < 0.01 * abs(curve[0]):
-        found.append(PhaseCrossing(0.0, float(1 / abs(curve[0]))))
+    k = min(int(np.searchsorted(omega, 2 * omega[0])), len(omega) - 1)
+    level = abs(abs(curve[k]) - abs(curve[0])) < 0.15 * abs(curve[0])
+    if level and curve[0].real < -0.9 * abs(curve[0]):
+        # |l| is even in frequency, which gives its value at 0 from two samples.
+        static = abs(curve[0]) + (abs(curve[0]) - abs(curve[k])) / ((omega[k] / omega[0]) ** 2 - 1)
+        found.append(PhaseCrossing(0.0, float(1 / static)))
     if loop.envelope.rolls_off:
         return found, 0.0
-    tail = curve[omega > 1e4 * loop.envelope.highest_corner]
+    tail = curve[omega > min(1e4 * loop.envelope.highest_corner, omega[-1] / 1e4)]
     final = float(np.abs(tail).max()) if abs(curve[-1]) > 1e-3 * abs(tail[0]) else 0.0
     if final and (tail.real < -0.5 * final).any():
         found.append(PhaseCrossing(math.inf, 1 / float(np.abs(tail[tail.real < 0]).max())))

@@ -12,6 +12,7 @@ Sampled = Callable[[RealArray], ComplexArray]
 
 _LARGEST_LOG_STEP = 0.7
 _NARROWEST = 1e-10
+_FURTHER_ROUNDS = 12
 _ZOOM = np.linspace(0, 1, 11)
 
 
@@ -73,20 +74,23 @@ def refined_maxima(
     """Each channel's largest sample, and every local maximum that could pass its `level`."""
     channels = np.arange(values.shape[1])
     best = values.argmax(axis=0)
-    middle, lower = values[1:-1], np.minimum(values[:-2], values[2:])
-    with np.errstate(invalid="ignore"):
+    index, channel = np.nonzero((values[1:-1] >= values[:-2]) & (values[1:-1] > values[2:]))
+    middle = values[index + 1, channel]
+    lower = np.minimum(values[index, channel], values[index + 2, channel])
+    with np.errstate(all="ignore"):
         # A parabola rises above its middle sample by at most a quarter of the larger drop.
-        hope = middle + (middle - lower) / 2 - level
-        rises = middle - lower > (1e-12 + noise) * np.abs(middle)
-    index, channel = np.nonzero(
-        (middle >= values[:-2]) & (middle > values[2:]) & (hope >= 0) & rises
-    )
-    if len(index) > most:
-        keep = np.argsort(hope[index, channel])[-most:]
-        index, channel = index[keep], channel[keep]
-    at, value = omega[index + 1], middle[index, channel]
+        # Near a pole it is 1/value^2 that is a parabola, and the peak can be far higher.
+        resonance = middle / np.sqrt(np.maximum(1 - ((middle / lower) ** 2 - 1) / 5, 1e-12))
+        hope = np.maximum(middle + (middle - lower) / 2, np.where(lower > 0, resonance, -np.inf))
+        hope -= level[channel] if isinstance(level, np.ndarray) and level.size > 1 else level
+        keep = np.flatnonzero((hope >= 0) & (middle - lower > (1e-12 + noise) * np.abs(middle)))
+    if len(keep) > most:
+        keep = keep[np.argsort(hope[keep])[-most:]]
+    index, channel = index[keep], channel[keep]
+    at, value = omega[index + 1], middle[keep]
     if len(index):
-        at, value = _zoom(function, omega[index], omega[index + 2], channel, rounds)
+        ends = omega[index], omega[index + 2]
+        at, value = _zoom(function, ends, channel, rounds, lower[keep] > 0)
     return Maxima(
         np.concatenate([at, omega[best]]),
         np.concatenate([value, values[best, channels]]),
@@ -95,15 +99,22 @@ def refined_maxima(
 
 
 def _zoom(
-    function: Sampled, low: RealArray, high: RealArray, channel: IndexArray, rounds: int
+    function: Sampled,
+    ends: tuple[RealArray, RealArray],
+    channel: IndexArray,
+    rounds: int,
+    positive: Mask,
 ) -> tuple[RealArray, RealArray]:
-    each = np.arange(len(low))
-    for _ in range(rounds):
+    """Close in on each peak for `rounds`, and further while a `positive` one is still sharp."""
+    (low, high), each = ends, np.arange(len(channel))
+    for done in range(1, rounds + _FURTHER_ROUNDS):
         points = low[:, None] + (high - low)[:, None] * _ZOOM
         values = function(points.ravel()).reshape(*points.shape, -1)[each, :, channel]
         k = values[:, 1:-1].argmax(axis=1) + 1
         low, high = points[each, k - 1], points[each, k + 1]
-    left, middle, right = values[each, k - 1], values[each, k], values[each, k + 1]
+        left, middle, right = values[each, k - 1], values[each, k], values[each, k + 1]
+        if done >= rounds and not (positive & (left + right < 1.99 * middle)).any():
+            break
     with np.errstate(all="ignore"):
         shift = (right - left) / (2 * (2 * middle - left - right))
         shift = np.where(np.abs(shift) <= 0.5, shift, 0)

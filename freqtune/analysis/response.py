@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from freqtune.model.arrays import ComplexArray, RealArray
-from freqtune.model.linalg import diagonal, inverse, plus_identity, product
+from freqtune.model.linalg import diagonal, inverse, plus_identity, product, solve
 
 
 class LoopResponse:
@@ -29,7 +29,7 @@ class LoopResponse:
     @cached_property
     def T(self) -> ComplexArray:
         """From set-points to outputs. As a product it keeps its digits where it is small."""
-        return product(self.S, self.L)
+        return product(self.L, self.S)
 
     @cached_property
     def KS(self) -> ComplexArray:
@@ -39,12 +39,12 @@ class LoopResponse:
     @cached_property
     def GS(self) -> ComplexArray:
         """From loads at the plant inputs to outputs: S G, which equals G inv(I + K G)."""
-        return product(self.S, self.G)
+        return solve(plus_identity(self.L), self.G, self.S)
 
     @cached_property
     def Ti(self) -> ComplexArray:
         """The complementary sensitivity at the plant inputs."""
-        return product(self.KS, self.G)
+        return product(self.K, self.GS)
 
     @cached_property
     def Si(self) -> ComplexArray:
@@ -55,7 +55,12 @@ class LoopResponse:
     def equivalent_loops(self) -> ComplexArray:
         """What each loop sees with the others closed, (frequency, loop): 1 + l_j = 1/S_jj."""
         with np.errstate(all="ignore"):
-            return (self.S * self.L.swapaxes(1, 2)).sum(axis=2) / diagonal(self.S)
+            return (self.L * self.S.swapaxes(1, 2)).sum(axis=2) / diagonal(self.S)
+
+    def rounding_gain(self, at: slice = slice(None)) -> RealArray:
+        """How much S magnifies rounding in G and K, in any units. A huge, singular L does."""
+        sizes = np.abs(self.G[at]) @ np.abs(self.K[at])
+        return np.einsum("wij,wji->w", np.abs(self.S[at]), sizes)
 
 
 class LoopCeiling(LoopResponse):
@@ -74,6 +79,10 @@ class LoopCeiling(LoopResponse):
     @cached_property
     def S(self) -> RealArray:
         return inverse(plus_identity(-self.L))
+
+    @cached_property
+    def GS(self) -> RealArray:
+        return product(self.S, self.G)
 
     @cached_property
     def Si(self) -> RealArray:

@@ -24,6 +24,7 @@ from freqtune.model.linalg import (
     product,
     rank,
 )
+from freqtune.model.rational import RationalDynamics
 
 _FLAT = 0.05
 """A log-log slope under which no closed-loop pole is left at lower frequencies."""
@@ -39,6 +40,8 @@ class Stability:
     reason: str = ""
     omega: RealArray = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
     """The frequencies that the count needed."""
+    beyond: RealArray = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+    """Those that it needed above `omega`, for the delay-free part of a loop that stays large."""
 
     @property
     def stable(self) -> bool | None:
@@ -74,7 +77,7 @@ def count_unstable_poles(envelope: Envelope) -> Stability:
         )
     end = max(int(np.searchsorted(envelope.omega, tail.frequency)), 1) + 1
     omega = _denser(follow_delays(dynamics, envelope.omega[:end], tail.frequency), density)
-    omega, values, at_origin = characteristic.down_to_origin(omega, density)
+    omega, values, slope = characteristic.down_to_origin(omega, density)
     omega, values, steep = subdivide(characteristic, omega, values, envelope.most_points)
     reason = ""
     if steep.any():
@@ -89,7 +92,11 @@ def count_unstable_poles(envelope: Envelope) -> Stability:
             return Stability(None, f"the phase of det(I + L) cannot be followed near {where:.4g}")
     factors = sum(p.degree * np.angle(1j * omega[-1] - p.location) for p in characteristic.poles)
     turned = wrapped(np.diff(values[:, 0].imag)).sum()
-    count = (tail.phase + factors - turned) / np.pi + at_origin / 2 + dynamics.unlocated_poles
+    # A branch point, such as that of 1/sqrt(s), leaves a slope that is no whole number.
+    whole = abs(slope - round(slope)) < _FLAT or isinstance(dynamics, RationalDynamics)
+    slope, at_origin = (round(slope),) * 2 if whole else (slope, int(slope))
+    count = (tail.phase + factors - turned) / np.pi - slope / 2 + at_origin
+    count += dynamics.unlocated_poles
     if not abs(count - round(count)) < 0.2 or round(count) < at_origin or at_origin < 0:
         return Stability(
             None,
@@ -97,8 +104,14 @@ def count_unstable_poles(envelope: Envelope) -> Stability:
             "poles or low-frequency behaviour that its description does not show",
         )
     if at_origin:
-        reason = "an integrator is left without feedback, so a pole stays at s = 0"
-    return Stability(round(count), reason, omega)
+        reason = "a pole stays at s = 0, as when an integrator is left without feedback"
+    return Stability(round(count), reason, omega, tail.omega)
+
+
+def _one_plus_loop(plant: ComplexArray, gains: ComplexArray) -> ComplexArray:
+    """I + G K or I + K G, whichever is smaller: the same determinant, with less cancellation."""
+    tall = plant.shape[1] > plant.shape[2]
+    return plus_identity(product(gains, plant) if tall else product(plant, gains))
 
 
 def _denser(omega: RealArray, density: int) -> RealArray:
@@ -125,8 +138,10 @@ class _Characteristic:
             values += pole.degree * complex_log(s - pole.location)
         return values[:, None]
 
-    def down_to_origin(self, omega: RealArray, density: int) -> tuple[RealArray, ComplexArray, int]:
-        """Extend the grid below every closed-loop pole, and count those left at s = 0."""
+    def down_to_origin(
+        self, omega: RealArray, density: int
+    ) -> tuple[RealArray, ComplexArray, float]:
+        """Extend the grid below every closed-loop pole. The slope there counts those at s = 0."""
         values, floor = self(omega), omega[0] * _DEEPEST
         while True:
             change = values[1, 0] - values[0, 0]
@@ -134,19 +149,19 @@ class _Characteristic:
             if abs(slope) < _FLAT or not np.isfinite(slope):
                 return omega, values, 0
             if omega[0] < floor or self._drowns_in_rounding(omega[0] / 10):
-                return omega, values, round(slope.real)
+                return omega, values, slope.real
             lower = omega[0] * np.exp(LOG_STEP / density * np.arange(-24 * density, 0))
             omega, values = np.concatenate([lower, omega]), np.concatenate([self(lower), values])
 
     def _return_difference(self, s: ComplexArray) -> ComplexArray:
         with np.errstate(all="ignore"):
-            return plus_identity(product(self._dynamics.evaluate(s), evaluate_pid(self._pid, s)))
+            return _one_plus_loop(self._dynamics.evaluate(s), evaluate_pid(self._pid, s))
 
     def _drowns_in_rounding(self, frequency: float) -> bool:
         """Whether the determinant is a tiny difference of the products that make it up."""
         omega = np.array([frequency])
         gains = np.abs(evaluate_pid(self._pid, 1j * omega))
-        sizes = plus_identity(product(self._dynamics.magnitude(omega), gains))[0]
+        sizes = _one_plus_loop(self._dynamics.magnitude(omega), gains)[0]
         if not np.isfinite(sizes).all():
             return True
         scaled = self._return_difference(1j * omega)[0] / np.outer(*equilibrate(sizes))

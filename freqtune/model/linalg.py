@@ -1,5 +1,7 @@
 """Linear algebra on stacks of small matrices, and scalings that remove units."""
 
+import contextlib
+
 import numpy as np
 
 from freqtune.model.arrays import ComplexArray, RealArray
@@ -55,6 +57,14 @@ def inverse(matrices: ComplexArray) -> ComplexArray:
             result = np.full_like(matrices, np.nan)
             result[regular] = np.linalg.inv(matrices[regular])
             return result
+
+
+def solve(matrices: ComplexArray, right: ComplexArray, inverses: ComplexArray) -> ComplexArray:
+    """inverses @ right, without squaring the condition number as that product can above 2 x 2."""
+    if matrices.shape[-1] > 2:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.solve(matrices, right)
+    return product(inverses, right)
 
 
 def complex_log(values: ComplexArray) -> ComplexArray:
