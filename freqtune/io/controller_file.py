@@ -13,9 +13,9 @@ import numpy as np
 
 from freqtune import limits
 from freqtune.analysis.report import Report
-from freqtune.errors import InputError, warn
+from freqtune.errors import InputError
 from freqtune.io.atomic import write_atomically
-from freqtune.io.controller_units import rescaled, time_factor
+from freqtune.io.controller_units import in_signal_order, in_time_unit
 from freqtune.io.text import read_document
 from freqtune.model.arrays import RealArray, real_array
 from freqtune.model.controllers import PID, Controller, SmithPredictor, require_controller
@@ -74,7 +74,11 @@ def save_controller(
 def controller_text(controller: Design | Controller, plant: Plant | None = None) -> str:
     """The content of a controller file."""
     design = controller if isinstance(controller, Design) else None
-    plant = design.plant if design and plant is None else plant
+    if design and plant not in (None, design.plant):
+        raise InputError(
+            "A Design is saved with its own plant. For another plant, save design.controller."
+        )
+    plant = design.plant if design else plant
     gains = design.controller if design else controller
     if not isinstance(gains, PID | SmithPredictor):
         raise InputError(
@@ -107,7 +111,7 @@ def read_controller_file(
     document = read_document(path)
     try:
         found = _parsed(document)
-        return found if plant is None else _in_time_unit(_in_signal_order(found, plant), plant)
+        return found if plant is None else _fitted(found, plant)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -261,43 +265,11 @@ def _specifications(rows: Any) -> tuple[Achievement, ...]:
         ) from None
 
 
-def _in_signal_order(found: ControllerFile, plant: Plant) -> ControllerFile:
-    """Check the shape, and follow the names where the plant lists them in another order."""
-    old = require_controller(found.controller, plant)
-    rows = _order(found.inputs, tuple(plant.inputs), "inputs")
-    columns = _order(found.outputs, tuple(plant.outputs), "outputs")
-    new: Controller = PID(*(getattr(old, name)[np.ix_(rows, columns)] for name in _PARALLEL))
-    if isinstance(old, SmithPredictor) and isinstance(new, PID):
-        model = old.gain, old.lag, old.delay
-        new = SmithPredictor(new, *(matrix[np.ix_(columns, rows)] for matrix in model))
-    return replace(found, controller=new, inputs=tuple(plant.inputs), outputs=tuple(plant.outputs))
-
-
-def _order(saved: tuple[str, ...], wanted: tuple[str, ...], what: str) -> list[int]:
-    ours, theirs = ", ".join(saved), ", ".join(wanted)
-    if saved != wanted and set(saved) == set(wanted):
-        warn(
-            f"The controller file lists the {what} as {ours} and the plant as {theirs}. "
-            "The gains were put in the plant's order."
-        )
-        return [saved.index(name) for name in wanted]
-    unnamed = tuple(f"{'u' if what == 'inputs' else 'y'}{k + 1}" for k in range(len(wanted)))
-    if saved and saved != wanted and unnamed not in (saved, wanted):
-        warn(
-            f"The controller was saved for the {what} {ours}, but the plant has {theirs}. "
-            "They were matched by position."
-        )
-    return list(range(len(wanted)))
-
-
-def _in_time_unit(found: ControllerFile, plant: Plant) -> ControllerFile:
-    factor = time_factor(found.time_unit or plant.time_unit, plant.time_unit)
-    if factor != 1:
-        warn(
-            f"The controller's time unit is {found.time_unit} and the plant's is "
-            f"{plant.time_unit}. The gains were converted to {plant.time_unit}."
-        )
-    return replace(found, controller=rescaled(found.controller, factor), time_unit=plant.time_unit)
+def _fitted(found: ControllerFile, plant: Plant) -> ControllerFile:
+    gains = require_controller(found.controller, plant)
+    gains = in_signal_order(gains, found.inputs, found.outputs, plant)
+    gains = in_time_unit(gains, found.time_unit or plant.time_unit, plant)
+    return replace(found, controller=gains, **{name: getattr(plant, name) for name in _LABELS})
 
 
 def _figures(report: Report) -> dict[str, Any]:

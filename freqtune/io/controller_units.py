@@ -1,35 +1,74 @@
-"""A controller in another time unit."""
+"""A controller in another time unit, or for signals in another order."""
 
-from freqtune.errors import InputError
+from collections.abc import Sequence
+
+import numpy as np
+
+from freqtune.errors import InputError, warn
+from freqtune.io.readers.units import SECONDS, time_unit
 from freqtune.model.controllers import PID, Controller, SmithPredictor
-
-_SPELLINGS = {
-    1e-6: "us µs microsecond microseconds",
-    1e-3: "ms millisecond milliseconds",
-    1.0: "s sec secs second seconds",
-    60.0: "min mins minute minutes",
-    3600.0: "h hr hrs hour hours",
-    86400.0: "d day days",
-}
-_SECONDS = {name: size for size, names in _SPELLINGS.items() for name in names.split()}
+from freqtune.model.plant import Plant
 
 
 def time_factor(old: str, new: str) -> float:
     """What a time in the unit `old` is multiplied by to give it in `new`."""
-    one, other = old.strip().lower(), new.strip().lower()
-    if one == other:
+    if old.strip().lower() == new.strip().lower():
         return 1.0
-    if one not in _SECONDS or other not in _SECONDS:
+    one, other = time_unit(old), time_unit(new)
+    if one is None or other is None:
         raise InputError(
             f"The time unit {old!r} cannot be converted to {new!r}. Use ms, s, min, h or d."
         )
-    return _SECONDS[one] / _SECONDS[other]
+    return SECONDS[one] / SECONDS[other]
 
 
 def rescaled(controller: Controller, factor: float) -> Controller:
     """The same controller, with every time multiplied by `factor`."""
     old = controller
-    pid = PID(old.kp, old.ki / factor, old.kd * factor, old.tf * factor)
-    if isinstance(old, SmithPredictor):
-        return SmithPredictor(pid, old.gain, old.lag * factor, old.delay * factor)
+    with np.errstate(over="ignore"):
+        pid = PID(old.kp, old.ki / factor, old.kd * factor, old.tf * factor)
+        if isinstance(old, SmithPredictor):
+            return SmithPredictor(pid, old.gain, old.lag * factor, old.delay * factor)
     return pid
+
+
+def in_time_unit(controller: Controller, unit: str, plant: Plant) -> Controller:
+    """A controller given in `unit`, in the plant's unit. A conversion comes with a warning."""
+    factor = time_factor(unit, plant.time_unit)
+    if factor != 1:
+        warn(
+            f"The controller's time unit is {unit} and the plant's is {plant.time_unit}. "
+            f"The gains were converted to {plant.time_unit}."
+        )
+    return rescaled(controller, factor)
+
+
+def in_signal_order(
+    controller: Controller, inputs: Sequence[str], outputs: Sequence[str], plant: Plant
+) -> Controller:
+    """Follow the controller's names where the plant lists the same ones in another order."""
+    old = controller
+    rows = _order(tuple(inputs), tuple(plant.inputs), "inputs")
+    columns = _order(tuple(outputs), tuple(plant.outputs), "outputs")
+    pid = PID(*(matrix[np.ix_(rows, columns)] for matrix in (old.kp, old.ki, old.kd, old.tf)))
+    if isinstance(old, SmithPredictor):
+        model = old.gain, old.lag, old.delay
+        return SmithPredictor(pid, *(matrix[np.ix_(columns, rows)] for matrix in model))
+    return pid
+
+
+def _order(saved: tuple[str, ...], wanted: tuple[str, ...], what: str) -> list[int]:
+    ours, theirs = ", ".join(saved), ", ".join(wanted)
+    if saved != wanted and set(saved) == set(wanted):
+        warn(
+            f"The controller file lists the {what} as {ours} and the plant as {theirs}. "
+            "The gains were put in the plant's order."
+        )
+        return [saved.index(name) for name in wanted]
+    unnamed = tuple(f"{'u' if what == 'inputs' else 'y'}{k + 1}" for k in range(len(wanted)))
+    if saved and saved != wanted and unnamed not in (saved, wanted):
+        warn(
+            f"The controller was saved for the {what} {ours}, but the plant has {theirs}. "
+            "They were matched by position."
+        )
+    return list(range(len(wanted)))

@@ -16,10 +16,11 @@ from freqtune.model.plant import Plant
 from freqtune.tables import Section, Table, Tabular, json_ready
 from freqtune.tuning.design import Design
 
+_RATE = " + Td s/(|Td| s/N + 1)"
 _TITLES = {
-    "parallel": "Parallel form: kp + ki/s + kd s/(tf s + 1)",
-    "standard": "Standard form: Kc (1 + 1/(Ti s) + Td s/(|Td| s/N + 1))",
-    "band": "Proportional band: 100/PB (1 + 1/(Ti s) + Td s/(|Td| s/N + 1)), in % of span",
+    "parallel": ("Parallel form: kp + ki/s{}", " + kd s/(tf s + 1)"),
+    "standard": ("Standard form: Kc (1 + 1/(Ti s){})", _RATE),
+    "band": ("Proportional band: 100/PB (1 + 1/(Ti s){}), in % of span", _RATE),
 }
 FORMS = tuple(_TITLES)
 SIGN_CONVENTION = (
@@ -68,7 +69,9 @@ class GainSheet(Tabular):
         )
 
     def _tables(self) -> list[Table]:
-        tables = [record_table(_TITLES[self.form], self.records, self._headings())]
+        law, derivative = _TITLES[self.form]
+        title = law.format(derivative * any("kd" in row or "td" in row for row in self.records))
+        tables = [record_table(title, self.records, self._headings())]
         if self.predictor:
             title = (
                 "Dead-time compensator: gain (1 - exp(-delay s))/(lag s + 1), added to the output"

@@ -50,7 +50,8 @@ def to_mat(
     if isinstance(gains, SmithPredictor):
         data["predictor"] = {"gain": gains.gain, "lag": gains.lag, "delay": gains.delay}
     if subject.plant is not None:
-        data["plant"] = _plant(subject.plant, subject.factor)
+        labels = {name: data[name] for name in ("time_unit", "inputs", "outputs")}
+        data["plant"] = _plant(subject.plant, subject.factor) | labels
     buffer = io.BytesIO()
     savemat(buffer, data, do_compression=True)
     write_atomically(path, buffer.getvalue())
@@ -78,15 +79,16 @@ def _discrete(controller: DiscreteController) -> dict[str, Any]:
 
 
 def _plant(plant: Plant, factor: float) -> dict[str, Any]:
-    """The frequency response, and the polynomials and delays where each element has one term."""
-    omega, dynamics = plant.frequencies(), plant.dynamics
-    data = {"omega": omega / factor, "response": np.moveaxis(plant.response(omega), 0, -1)}
-    if not isinstance(dynamics, RationalDynamics):
-        return data
-    elements = [dynamics.element_terms(i, j) for i, j in np.ndindex(plant.shape)]
-    if max(map(len, elements)) > 1:
-        return data
-    for name, absent in (("num", 0.0), ("den", 1.0)):
-        rows = (getattr(terms[0], name) if terms else [absent] for terms in elements)
-        data[name] = _cells((p * factor ** np.arange(len(p))[::-1] for p in rows), plant.shape)
-    return data | {"delay": dynamics.delays * factor}
+    """Polynomials and delays where each element has one term, and else the frequency response."""
+    dynamics = plant.dynamics
+    if isinstance(dynamics, RationalDynamics):
+        elements = [dynamics.element_terms(i, j) for i, j in np.ndindex(plant.shape)]
+        if max(map(len, elements)) <= 1:
+            data = {"delay": dynamics.delays * factor}
+            for name, absent in (("num", 0.0), ("den", 1.0)):
+                rows = (getattr(terms[0], name) if terms else [absent] for terms in elements)
+                scaled = (row * factor ** np.arange(len(row))[::-1] for row in rows)
+                data[name] = _cells(scaled, plant.shape)
+            return data
+    omega = plant.frequencies()
+    return {"omega": omega / factor, "response": np.moveaxis(plant.response(omega), 0, -1)}

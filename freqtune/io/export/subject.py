@@ -7,7 +7,7 @@ import numpy as np
 
 from freqtune.analysis.report import Report
 from freqtune.errors import InputError
-from freqtune.io.controller_units import rescaled, time_factor
+from freqtune.io.controller_units import in_time_unit, rescaled, time_factor
 from freqtune.model.controllers import PID, Controller, SmithPredictor, require_controller
 from freqtune.model.plant import Plant, require_plant
 from freqtune.tuning.design import Design
@@ -54,7 +54,7 @@ def subject_of(given: Design | Controller, plant: Plant | None, time_unit: str |
         raise InputError(f'time_unit must be text, such as "s"; got {reprlib.repr(time_unit)}.')
     if isinstance(given, Design):
         plant = given.plant if plant is None else require_plant(plant)
-        controller = rescaled(controller, time_factor(given.plant.time_unit, plant.time_unit))
+        controller = in_time_unit(controller, given.plant.time_unit, plant)
     if plant is None:
         if time_unit is not None:
             raise InputError(

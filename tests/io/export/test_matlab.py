@@ -28,8 +28,20 @@ def test_the_gains_and_the_plant_share_the_chosen_unit(saved):
     plant = data["plant"]
     assert plant.delay.tolist() == [[60, 180], [420, 180]]
     assert plant.den[0, 1] == pytest.approx([21 * 60, 1])
-    s = 1j * plant.omega
-    assert plant.response[0, 1] == pytest.approx(-18.9 * np.exp(-180 * s) / (1260 * s + 1))
+
+
+def test_the_plant_loads_again(tmp_path):
+    to_mat(tmp_path / "out.mat", PID, plant=PLANT, time_unit="h")
+    plant = ft.load_plant(tmp_path / "out.mat", variable="plant")
+    assert plant.time_unit == "h"
+    assert plant.response([60, 6]) == pytest.approx(PLANT.response([1, 0.1]))
+
+
+def test_a_sum_of_delays_is_saved_as_its_response(saved):
+    model = ft.Plant.parse("(2 - exp(-3s))/(s+1)")
+    plant = saved(ft.PID(0.1, 0.1), plant=model, time_unit="min")["plant"]
+    s = 1j * plant.omega / 60
+    assert plant.response == pytest.approx((2 - np.exp(-3 * s)) / (s + 1))
 
 
 def test_discrete_coefficients(saved):
