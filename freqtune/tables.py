@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+_CAPTION_STYLE = "caption-side:top;text-align:left;font-weight:600;white-space:nowrap"
+_ALERT_STYLE = "border-left:3px solid #c0392b;padding-left:0.6em"
+
 
 def printable(text: str) -> str:
     """Replace control characters, so that a name from a file cannot drive the terminal."""
@@ -73,7 +76,9 @@ class Table:
             )
             return f"<tr>{inner}</tr>"
 
-        caption = f'<caption style="text-align:left">{html.escape(self.title)}</caption>'
+        caption = (
+            f'<caption style="{_CAPTION_STYLE}">{html.escape(printable(self.title))}</caption>'
+        )
         head = f"<thead>{row(self.header, 'th')}</thead>" if self.header else ""
         body = "".join(row(cells, "td") for cells in self.rows)
         return f"<table>{caption if self.title else ''}{head}<tbody>{body}</tbody></table>"
@@ -91,6 +96,12 @@ def matrix_table(title: str, matrix: Any, rows: Sequence[str], columns: Sequence
     return Table(title, ["", *columns], [[n, *r] for n, r in zip(rows, matrix, strict=True)])
 
 
+def _paragraph(text: str) -> str:
+    is_alert = text.startswith("Warning: ") or "UNSTABLE" in text
+    style = f' style="{_ALERT_STYLE}"' if is_alert else ""
+    return f"<p{style}>{html.escape(printable(text))}</p>"
+
+
 class Tabular(ABC):
     """A value that prints as its sections. Dataclasses need repr=False to inherit the repr."""
 
@@ -103,8 +114,6 @@ class Tabular(ABC):
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
-        parts = (
-            f"<p>{html.escape(s)}</p>" if isinstance(s, str) else s.html() for s in self._sections()
-        )
+        parts = (_paragraph(s) if isinstance(s, str) else s.html() for s in self._sections())
         # The classes keep a notebook's MathJax away from dollar signs in names.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
