@@ -200,5 +200,5 @@ def _model_figures(report: Report, order: int, notes: list[str]) -> Iterator[Fig
         yield _figure(f"ISE, {name}", ise[k], squares[k], TIME_TOLERANCE)
     notes.append(
         f"IAE and ISE are summed over a unit step in each set-point, to time {horizon:g}. The "
-        f"area between the two tools' curves is at most {100 * (gaps / iae).max():.2g} % of the IAE."
+        f"area between the tools' curves is at most {100 * (gaps / iae).max():.2g} % of the IAE."
     )

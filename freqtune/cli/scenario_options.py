@@ -41,7 +41,7 @@ class ScenarioChoice:
         A horizon that was not given lets the slowest stable controller settle, or with no
         controller the plant.
         """
-        steps = {
+        steps: dict[str, Any] = {
             kind: [step for text in texts for step in _steps(text, plant, kind)]
             for kind, texts in self.steps.items()
         }

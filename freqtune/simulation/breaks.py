@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from freqtune import limits
 from freqtune.model.arrays import RealArray
 from freqtune.model.dynamics import Dynamics
 from freqtune.model.rational import RationalDynamics, Term
 from freqtune.simulation.experiment import JUMP_WIDTH, Experiment
 
+MOST_PATHS = 7_000_000
 _NEGLIGIBLE = 1e-7
 _MOST_BREAKS = 2000
 _MOST_VALUES = 4_000_000
@@ -71,7 +73,8 @@ def find_breaks(experiment: Experiment, span: float) -> Breaks | None:
         if not len(time):
             break
         inputs = -closure @ feedback @ forced[:, orders * n :]
-    time, both = _gathered(*(np.concatenate(part) for part in zip(*found, strict=True)), span)
+    time, both = map(np.concatenate, zip(*found, strict=True))
+    time, both = _gathered(time, both, span)
     both = both.transpose(1, 2, 0)
     sizes = np.zeros((3, n + m, *both.shape[1:]))
     sizes[1:, :n] = both[: 2 * n].reshape(2, n, *both.shape[1:])
@@ -118,6 +121,12 @@ def _paths(experiment: Experiment, lead: int, orders: int) -> tuple[RealArray, R
     if any(len(term.den) - len(term.num) < lead for term in plant):
         return None
     delays = sorted({0.0, *(term.delay for term in plant + model)})
+    limits.require_at_most(
+        len(delays) * experiment.outputs * experiment.inputs,
+        MOST_PATHS,
+        "elements times different delays",
+        "Round the delays, so that more of them are equal.",
+    )
     outputs = _toeplitz(_series(plant, delays, experiment.plant.shape, lead, orders))
     fed_back = outputs
     if model:

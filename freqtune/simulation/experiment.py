@@ -1,5 +1,7 @@
 """A scenario bound to one plant and controller, as arrays and Laplace transforms."""
 
+from bisect import bisect_right
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,10 +14,12 @@ from freqtune.model.dynamics import Dynamics
 from freqtune.model.linalg import inverse, plus_identity, product
 from freqtune.model.plant import Plant
 from freqtune.model.rational import RationalDynamics
-from freqtune.simulation.scenario import KINDS, Scenario, channel_index
+from freqtune.simulation.scenario import KINDS, Scenario, channel_index, event_times
 
 JUMP_WIDTH = 1e-11
-"""A jump is stored as two samples this share of the horizon apart, so that times still rise."""
+"""A jump is stored as two samples at most this share of the horizon apart, so that times rise."""
+JUST_BEFORE = 1 - 4e-15
+"""The factor that gives the first of the two, where the jump's time is known exactly."""
 
 
 @dataclass(frozen=True)
@@ -49,14 +53,14 @@ class Experiment:
         if scenario.disturbances and plant.disturbance is not None:
             self.disturbance = plant.disturbance.dynamics
         self.models = [m for m in (self.dynamics, self.disturbance) if m is not None]
-        times = sorted({step.time for step in scenario.steps}) or [0.0]
+        times = event_times(scenario)
         self.times = np.array(times)
         extra = self.disturbance.shape[1] if self.disturbance else 0
         self.sizes = np.zeros((outputs + inputs + extra, len(times)))
         for kind, first in zip(KINDS, (0, outputs, outputs + inputs), strict=True):
             for step in getattr(scenario, kind):
                 channel = first + channel_index(step, plant, kind)
-                self.sizes[channel, times.index(step.time)] += step.size
+                self.sizes[channel, bisect_right(times, step.time) - 1] += step.size
         self.filter, self.weight, self.derivative_weight = (
             np.full(outputs, value) if isinstance(value, float) else per_channel(value, outputs, n)
             for n in ("setpoint_filter", "setpoint_weight", "derivative_weight")
@@ -115,7 +119,7 @@ class Experiment:
         forced = _times(plant, demand[:known] + loads[..., None].transpose(2, 0, 1))
         if self.disturbance is not None:
             forced += self.disturbance.evaluate(s[:known]) @ disturbances
-        outputs = _times(inverse(plus_identity(product(plant, gains))), forced)
+        outputs = _solved(plus_identity(_times(plant, gains)), forced)
         if band_top < np.inf:
             outputs *= np.exp(-12 * (s.imag[:known, None, None] / band_top) ** 8)
         result = np.zeros((self.outputs + self.inputs, setpoints.shape[1], len(s)), dtype=complex)
@@ -137,6 +141,13 @@ class Experiment:
         pid = self.pid
         rate = (pid.kd * (self.derivative_weight - 1))[..., None] * s / (pid.tf[..., None] * s + 1)
         return gains + (rate + (pid.kp * (self.weight - 1))[..., None]).transpose(2, 0, 1)
+
+
+def _solved(matrices: ComplexArray, right: ComplexArray) -> ComplexArray:
+    if matrices.shape[1] > 2:
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.solve(matrices, right)
+    return _times(inverse(matrices), right)
 
 
 def _times(left: ComplexArray, right: ComplexArray) -> ComplexArray:

@@ -9,16 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from freqtune import limits
 from freqtune.model.arrays import RealArray
 from freqtune.model.rational import RationalDynamics
 from freqtune.simulation.breaks import Breaks, arrival_times, find_breaks
-from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
+from freqtune.simulation.experiment import JUMP_WIDTH, JUST_BEFORE, Curves, Experiment
 from freqtune.simulation.gauge import RESOLVED, Errors, Gauge
 from freqtune.simulation.window import USABLE, Band, Window, invert_window
 
 _FIRST_SAMPLES = 768
 _FEWEST_SAMPLES = 384
 _MOST_VALUES = 12_000_000
+_WORTH_THINNING = 1000
+_FEW_EVENTS = 30
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class _Level:
 
 
 class Inversion:
-    """`loop_top` is a frequency above which the loop gain is small. Measured data needs a `band`."""
+    """Above the frequency `loop_top` the loop gain is small. Measured data needs a `band`."""
 
     def __init__(
         self, experiment: Experiment, loop_top: float, most_samples: int, band: Band | None = None
@@ -84,8 +87,11 @@ class Inversion:
             if worst.max() <= 1:
                 break
             last = int(np.flatnonzero(~(worst <= 1))[-1]) + 1
-            step = window.step / min(max(1.25 * math.sqrt(worst.max()), 2), 12)
-            window = self._finer(levels, min((last + 8) * window.step, window.span), step)
+            # A long stretch is refined less at once, since its end will need less than its start.
+            step = window.step / min(max(1.25 * math.sqrt(worst.max()), 2), 12 if last < 200 else 4)
+            # If a window smears the whole transient, its ripple is large beside the true error.
+            last += 45 if last < 50 and window.step * self._fastest > 1 else 8
+            window = self._finer(levels, min(last * window.step, window.span), step)
         return levels, missed + (0.01 if echoes else 0)
 
     def _unresolved_echoes(self, window: Window) -> float:
@@ -127,7 +133,9 @@ class Inversion:
             keep = breaks.sizes[0].any(axis=(0, 1))
             impulses = breaks.sizes[..., keep] * np.array([1, 0, 0])[:, None, None, None]
             breaks = Breaks(breaks.time[keep], impulses)
-        return invert_window(self._experiment, breaks, span, step, self._band)
+        window = invert_window(self._experiment, breaks, span, step, self._band)
+        self._gauge.learn(window)
+        return window
 
     def _impulse_areas(self) -> RealArray:
         n, mix = self._experiment.outputs, self._experiment.sources[1]
@@ -137,7 +145,7 @@ class Inversion:
         return (np.abs(mix.T @ self._breaks.sizes[0, n:]) * reached).sum(axis=(1, 2))
 
     def _joined(self, levels: list[_Level]) -> tuple[RealArray, RealArray, RealArray]:
-        """One grid from all windows, the values on it, and the times of its breaks."""
+        """One grid from all windows, the values on it, and the times that no other can replace."""
         arrivals = arrival_times(self._experiment)
         width = min(JUMP_WIDTH * self._experiment.horizon, 1e-4 * levels[-1].window.step)
         times, values, corners, start = [], [], [], -1.0
@@ -146,7 +154,10 @@ class Inversion:
             jumps = breaks.time[breaks.sizes[1].any(axis=(0, 1))]
             extra = np.concatenate([breaks.time, jumps * (1 - 1e-15) - width, arrivals.ravel()])
             extra = np.array(sorted({t for t in extra.tolist() if max(start, 0) < t < window.span}))
-            needed = level.errors.needed_samples(int(window.time.searchsorted(start, "right")))
+            needed = np.arange(window.time.searchsorted(start, "right"), len(window.time) - 1)
+            if len(needed) > _WORTH_THINNING and len(self._experiment.times) <= _FEW_EVENTS:
+                needed = level.errors.needed_samples(int(needed[0]))
+                corners.append(window.time[needed])
             times.append(window.time[needed])
             values.append(window.values.take(needed, axis=2))
             if len(extra):
@@ -159,23 +170,33 @@ class Inversion:
         time, joined = time[order], np.concatenate(values, axis=2).take(order, axis=2)
         early = int(time.searchsorted(arrivals.max(), "right"))
         joined[..., :early] *= time[:early] >= arrivals[..., None] * (1 - 1e-15)
+        if self._experiment.is_rational and self._breaks is not None:
+            # A signal starts from its jump alone, which the FFT's smoothing would blur.
+            at_start = (
+                np.abs(self._breaks.time - arrivals[..., None]) <= JUMP_WIDTH * self._breaks.time
+            )
+            jumps = (self._breaks.sizes[1] * at_start).sum(axis=2, keepdims=True)
+            np.copyto(joined[..., :early], jumps, where=time[:early] == arrivals[..., None])
         return time, joined, np.concatenate(corners)
 
 
 def _superposed(
     experiment: Experiment, time: RealArray, values: RealArray, corners: RealArray
 ) -> tuple[RealArray, RealArray]:
-    """Add up the events, each a mix of the sources' responses, shifted to its own time."""
+    """Add up the events, each a mix of the sources' responses, shifted to its own time.
+
+    The latest event has the finest grid, so of the earlier ones only the `corners` are kept.
+    """
     horizon, starts, mix = experiment.horizon, experiment.times, experiment.sources[1]
-    width = min(JUMP_WIDTH * horizon, 1e-2 * np.diff(starts, prepend=-horizon).min())
-    pieces = [np.array([0.0, horizon]), starts[starts > width] - width]
+    pieces = [np.array([0.0, horizon]), starts * JUST_BEFORE]
     for start, end in zip(starts, [*starts[1:], horizon], strict=True):
-        pieces.append(start + time[: np.searchsorted(time, end - start - 2 * width)])
-        pieces.append(
-            start + corners[(corners >= end - start - 2 * width) & (corners < horizon - start)]
-        )
+        length = end * JUST_BEFORE - start
+        pieces.append(start + time[: time.searchsorted(length)])
+        pieces.append(start + corners[(corners >= length) & (corners < horizon - start)])
     grid = np.sort(np.concatenate(pieces), kind="stable")
     grid = grid[np.concatenate([grid[1:] > grid[:-1] * (1 + 4e-16), [True]])]
+    way_out = "Split the scenario into several with fewer steps."
+    limits.require_at_most(len(grid) * len(values), limits.RESPONSE_VALUES, "samples", way_out)
     signals = np.zeros((len(values), len(grid)))
     for event, start in enumerate(starts):
         first = int(np.searchsorted(grid, start))

@@ -75,7 +75,7 @@ def _held_late(experiment: Experiment, curves: Curves) -> Mask:
 
 
 def _inputs(experiment: Experiment, chosen: Mask) -> str:
-    return ", ".join(experiment.plant.inputs[k] for k in np.flatnonzero(chosen))
+    return ", ".join(experiment.plant.inputs[k] for k in np.flatnonzero(chosen).tolist())
 
 
 def _off_by(error: float) -> str:

@@ -149,7 +149,7 @@ class LoopEquations:
         self._filtered, self._last_demand = trial.setpoints[:, -1], trial.demand[:, -1]
 
     def _limited(self, maps: _Maps, wanted: RealArray) -> tuple[RealArray, RealArray]:
-        """The demand and the applied inputs, by guessing which nodes are at a limit until it fits."""
+        """The demand and the applied inputs, by guessing which nodes are at a limit."""
         demand = self._last_demand.repeat(COUNT)
         inputs = np.minimum(np.maximum(demand, self._low), self._high)
         for attempt in range(12):
@@ -209,7 +209,7 @@ class LoopEquations:
         lags = np.where(pid.tf > 0, pid.tf, stand_in_filter(experiment))
         return [
             Term(i, j, np.array([pid.kd[i, j], 0.0]), np.array([lags[i, j], 1.0]), 0.0)
-            for i, j in zip(self._rate_rows, self._rate_columns, strict=True)
+            for i, j in np.argwhere(pid.kd).tolist()
         ]
 
     def _hidden_modes(self) -> tuple[RealArray | None, bool]:

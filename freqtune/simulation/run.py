@@ -12,7 +12,7 @@ from freqtune.errors import InputError
 from freqtune.model.arrays import RealArray, frozen, real_array
 from freqtune.model.controllers import Controller
 from freqtune.model.plant import Plant
-from freqtune.simulation.scenario import Scenario
+from freqtune.simulation.scenario import Scenario, event_times
 from freqtune.tables import Section, Table, Tabular, json_ready
 
 SETTLING_BAND = 0.02
@@ -71,7 +71,7 @@ class Run(Tabular):
     @cached_property
     def itae_restarted(self) -> RealArray:
         """The ITAE on a clock that starts again at every step."""
-        starts = np.array(sorted({0.0, *(step.time for step in self.scenario.steps)}))
+        starts = np.array([0.0, *event_times(self.scenario)])
         latest = starts[np.searchsorted(starts, self.time[:-1], side="right") - 1]
         return self._judged(self.itae - self._areas @ latest if self.stable else self.itae)
 
@@ -162,7 +162,7 @@ class Run(Tabular):
         """For each set-point step: its output, the times, and the share that is still to go."""
         if not self.stable:
             return
-        starts = np.searchsorted(self.time, sorted({step.time for step in self.scenario.steps}))
+        starts = np.searchsorted(self.time, event_times(self.scenario))
         for first, end in zip(starts, [*starts[1:], len(self.time)], strict=False):
             sizes = self.setpoints[first] - (self.setpoints[first - 1] if first else 0)
             for output in np.flatnonzero(sizes).tolist() if end > first else ():
@@ -171,7 +171,8 @@ class Run(Tabular):
     def _sections(self) -> list[Section]:
         remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         if not self.stable:
-            return ["The loop is not stable, so the run has no indices.", *remarks]
+            state = "not stable" if self.stable is False else "not known to be stable"
+            return [f"The loop is {state}, so the run has no indices.", *remarks]
         plant, sums = self.plant, (self.iae, self.ise, self.itae)
         header = ["output", "IAE", "ISE", "ITAE", "overshoot (%)", f"settling ({plant.time_unit})"]
         columns = plant.outputs, *sums, self.overshoot, self.settling_time

@@ -4,7 +4,7 @@ import numpy as np
 
 from freqtune.model.arrays import RealArray
 from freqtune.simulation.collocation import INTEGRATE, NODES, POWERS, TO_LAST_TERM, TO_POWERS
-from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
+from freqtune.simulation.experiment import JUST_BEFORE, Curves, Experiment
 from freqtune.simulation.loop_equations import stand_in_filter
 
 _LINE_TOLERANCE = 1e-4
@@ -26,8 +26,8 @@ def sampled(
     counts = pieces.astype(int) + np.append(jumps | np.isin(edges[1:-1], experiment.times), True)
     index = np.repeat(np.arange(len(widths)), counts)
     x = (np.arange(len(index)) - (np.cumsum(counts) - counts)[index]) / pieces[index]
-    early = np.minimum(JUMP_WIDTH * experiment.horizon, widths / 128)[index] * (x == 1)
-    time = np.append((edges[index] + x * widths[index] - early)[:-1], edges[-1])
+    time = np.where(x < 1, edges[index] + x * widths[index], edges[index + 1] * JUST_BEFORE)
+    time[-1] = edges[-1]
     signals = np.zeros((values.shape[1], len(time)))
     for coefficients in (values @ TO_POWERS).T[::-1]:
         signals = signals * x + coefficients[:, index]

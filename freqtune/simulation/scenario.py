@@ -5,7 +5,7 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 from freqtune import limits
 from freqtune.errors import InputError
@@ -81,7 +81,7 @@ class Scenario(Tabular):
             store("anti_windup", positive_number(self.anti_windup, name))
         limits.require_at_most(len(self.steps), MOST_STEPS, "steps in one scenario")
         last = max((step.time for step in self.steps), default=0.0)
-        if last >= self.horizon:
+        if last >= self.horizon * (1 - 1e-9):
             raise InputError(
                 f"A step at time {last:g} does not come before the horizon, {self.horizon:g}. "
                 "Lengthen the horizon or move the step."
@@ -146,6 +146,15 @@ def scenario_sections(scenario: Scenario, plant: Plant | None = None) -> list[Se
     return [*sections, f"With {'; '.join(settings)}."] if settings else sections
 
 
+def event_times(scenario: Scenario) -> list[float]:
+    """When steps come, in order. Times that differ only by rounding count as the first."""
+    times: list[float] = []
+    for time in sorted(step.time for step in scenario.steps):
+        if not times or time - times[-1] > 1e-11 * scenario.horizon:
+            times.append(time)
+    return times or [0.0]
+
+
 def channel_names(plant: Plant, kind: str) -> Sequence[str]:
     """The signals in which steps of one kind can come."""
     if kind != "disturbances":
@@ -172,7 +181,11 @@ def channel_index(step: Step, plant: Plant, kind: str) -> int:
 
 
 def _number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e150:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not -1e150 < cast(float, value) < 1e150
+    ):
         raise InputError(f"{name} must be one finite number; got {reprlib.repr(value)}.")
     return float(value)
 

@@ -13,7 +13,7 @@ from freqtune.model.controllers import Controller
 from freqtune.model.plant import Plant
 from freqtune.model.rational import RationalDynamics
 from freqtune.simulation.defaults import loop_horizon, setpoints_in_turn
-from freqtune.simulation.experiment import JUMP_WIDTH, Curves, Experiment
+from freqtune.simulation.experiment import JUST_BEFORE, Curves, Experiment
 from freqtune.simulation.inversion import Inversion
 from freqtune.simulation.judging import ACCURACY, runs_away, seems_to_settle, with_remarks
 from freqtune.simulation.run import Run
@@ -21,10 +21,12 @@ from freqtune.simulation.scenario import Scenario
 from freqtune.simulation.stepping import MOST_ATTEMPTS, step_through
 from freqtune.simulation.window import Band
 
+LONGEST_HORIZON = 1e7
+"""In settling times."""
 _QUICK_SAMPLES = 40_000
 _MOST_SAMPLES = 250_000
 _QUICK_ATTEMPTS = 6000
-_NOISE = 2e-9
+_NOISE = 1e-8
 
 
 def simulate(plant: Plant, controller: Controller, scenario: Scenario | None = None) -> Run:
@@ -103,6 +105,13 @@ def _require_usable(experiment: Experiment) -> None:
 
 def _stable_curves(experiment: Experiment, loop: ClosedLoop) -> Curves:
     loop_top = float(loop.stability.omega[-1])
+    if experiment.horizon * loop_top > LONGEST_HORIZON:
+        settled = loop_horizon(loop.plant, [loop])
+        if experiment.horizon > LONGEST_HORIZON * settled:
+            raise InputError(
+                f"The horizon is {experiment.horizon:g}, but the loop settles by time {settled:g}, "
+                f"which rounding would blur. Keep it under {LONGEST_HORIZON * settled:g}."
+            )
     if experiment.band_top < np.inf:
         curves = _measured_curves(experiment, loop_horizon(loop.plant, [loop]))
     else:
@@ -165,6 +174,7 @@ def _measured_curves(experiment: Experiment, settled: float) -> Curves:
         input_accuracy=max(curves.input_accuracy, 3 * change[n:].max()),
         notes=(
             "The response is computed from measured data, and carries any error that is in it.",
+            *experiment.dynamics.warnings,
         ),
     )
 
@@ -182,7 +192,7 @@ def _unstable_curves(experiment: Experiment, verdict: str) -> tuple[Curves, list
                 return replace(curves, accuracy=math.nan, input_accuracy=math.nan), [verdict]
             reason = "Within this horizon its curves seem to settle, so they are left out."
     starts = experiment.times
-    before = starts[starts > 0] * (1 - JUMP_WIDTH)
+    before = starts[starts > 0] * JUST_BEFORE
     time = np.unique(np.concatenate([[0.0, experiment.horizon], starts, before]))
     blank = np.full((experiment.outputs + experiment.inputs, len(time)), np.nan)
     return Curves(time, blank, math.nan, math.nan, np.zeros(experiment.inputs)), [

@@ -116,7 +116,7 @@ class _Stepper:
         n = len(self._area)
         self._area, self._elapsed = self._area + step * scale[:n], self._elapsed + step
         self._floor[:n] = np.maximum(self._typical[:n], 0.2 * self._area / self._elapsed)
-        self._floor[n:] = np.maximum(self._floor[n:], 0.01 * scale[n:])
+        self._floor[n:] = np.maximum(self._floor[n:], 0.003 * scale[n:])
 
     def _pass_stops(self) -> bool:
         """Take the events that are due, and say whether this time was a stop."""
@@ -152,7 +152,7 @@ class _Stepper:
         return float(error), scale[: n + m]
 
     def _shrinking(self, trial: Trial, error: float) -> float:
-        """The share of a rejected step to try next: up to where an input meets a limit, if one does."""
+        """The share of a rejected step to try next. It ends where an input meets a limit."""
         share = max(0.9 * error ** (-1 / DEGREE), 0.1) if error < math.inf else 0.25
         if self._is_limited:
             beyond = trial.demand - self._experiment.limits[..., None]
@@ -171,11 +171,11 @@ class _Stepper:
         powers = trial.sent @ TO_POWERS
         change = np.abs(powers[:, 0] - last.sum(axis=1))
         if len(loop.tap_delays) <= _FEW_TAPS:
-            change += np.abs(powers[:, 1] - last @ POWERS * (step / width)) / 30
+            change += np.abs(powers[:, 1] / step - last @ POWERS / width) * min(step, width) / 100
         if rejected and step < width / 8:
             change += 10 * np.abs(trial.sent @ TO_LAST_TERM)
-        breaks = change > 0
-        breaks[: 2 * m] = change[: 2 * m] > _TOLERANCE * np.tile(scale[n:], 2)
+        breaks = change > 1e-9 * np.abs(trial.sent).max(axis=1)
+        breaks[: 2 * m] &= change[: 2 * m] > _TOLERANCE * np.tile(scale[n:], 2)
         for delay in set(loop.tap_delays[breaks[loop.tap_channels]].tolist()):
             if self.time + delay < self._experiment.horizon * (1 - SAME_TIME) and delay > max(
                 step / 1e3, near
