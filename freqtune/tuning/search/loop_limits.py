@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from freqtune.analysis.loop import ClosedLoop
+from freqtune.analysis.loop import ClosedLoop, Measure
 from freqtune.analysis.refine import Maxima
 from freqtune.analysis.response import LoopResponse
 from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
@@ -32,10 +32,26 @@ def _loop_rows(loop: SampledLoop, values: RealArray, slopes: ComplexArray) -> Ro
     return Rows(values.ravel(), gradients)
 
 
-def _highest(maxima: Maxima, count: int) -> RealArray:
-    highest = np.full(count, -np.inf)
+def highest_peaks(
+    loop: ClosedLoop,
+    measure: Measure,
+    near: RealArray | float,
+    *,
+    ceiling: Measure | None = None,
+    rounds: int = 2,
+    each: bool = True,
+) -> tuple[Maxima, RealArray]:
+    """Every peak above `near`, and the highest value of each channel.
+
+    Unless `each` is set, only the highest of those values is sure to be exact.
+    """
+    maxima = loop.maxima(measure, ceiling=ceiling, limit=near, rounds=rounds)
+    highest = np.full(maxima.channel.max() + 1, -np.inf)
     np.maximum.at(highest, maxima.channel, maxima.value)
-    return highest
+    if (highest < near).any() if each else (highest < near).all():
+        lower = loop.maxima(measure, ceiling=ceiling, rounds=rounds)
+        np.maximum.at(highest, lower.channel, lower.value)
+    return maxima, highest
 
 
 class MarginLines(Limit):
@@ -58,13 +74,12 @@ class MarginLines(Limit):
         return _loop_rows(loop, self.excess(loops), np.broadcast_to(self.normal, loops.shape))
 
     def check(self, loop: ClosedLoop, tolerance: float) -> Finding:
-        maxima = loop.maxima(
+        maxima, worst = highest_peaks(
+            loop,
             lambda r: self.excess(r.equivalent_loops),
+            -NEAR * (1 - self.ell),
             ceiling=lambda r: loop_gain_ceiling(r) / self.sine - (1 - self.ell),
-            limit=-NEAR * (1 - self.ell),
-            rounds=2,
         )
-        worst = _highest(maxima, len(self.ell))
         found = tuple(
             achievement(f"ell of {name} at alpha {alpha:g}", ell, ell - excess, excess, tolerance)
             for name, ell, alpha, excess in zip(
@@ -95,13 +110,13 @@ class CrossoverCaps(Limit):
 
     def check(self, loop: ClosedLoop, tolerance: float) -> Finding:
         at_caps = np.abs(np.diag(loop.at(self.caps).equivalent_loops))
-        maxima = loop.maxima(
+        maxima, worst = highest_peaks(
+            loop,
             lambda r: np.where(self.applies(r.omega), np.abs(r.equivalent_loops), at_caps),
+            1 - NEAR,
             ceiling=loop_gain_ceiling,
-            limit=1 - NEAR,
             rounds=5,
         )
-        worst = _highest(maxima, len(self.caps))
         found = tuple(
             achievement(f"loop gain of {name} from frequency {cap:g}", 1, size, size - 1, tolerance)
             for name, cap, size in zip(self._outputs, self.caps, worst, strict=True)

@@ -25,6 +25,11 @@ class Demands:
     objective: Term
     limits: Sequence[Limit]
 
+    @cached_property
+    def frequencies(self) -> RealArray:
+        """Those that every grid must hold."""
+        return np.concatenate([term.frequencies for term in (self.objective, *self.limits)])
+
 
 @dataclass(eq=False)
 class Problem:
@@ -83,7 +88,7 @@ class Candidate(Trial):
         """The loops under the controller as it would be returned."""
         problem = self._problem
         pid = pid_from(problem.tidy(problem.space.gains(self.x)), problem.tf)
-        return [ClosedLoop(demands.plant, pid) for demands in problem.demands]
+        return [ClosedLoop(d.plant, pid, d.frequencies) for d in problem.demands]
 
     def admissible(self) -> bool:
         if not all(loop.stability.stable for loop in self.closed_loops):

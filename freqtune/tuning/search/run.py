@@ -14,9 +14,10 @@ from freqtune.model.arrays import RealArray
 from freqtune.model.grids import merged
 from freqtune.solvers.trust_region import TrustRegion
 from freqtune.tuning.design import Achievement, Iteration
+from freqtune.tuning.search.gains import pid_from
 from freqtune.tuning.search.grid import HORIZON, refined_near
 from freqtune.tuning.search.problem import Candidate, Problem
-from freqtune.tuning.search.terms import TOLERANCE, Finding
+from freqtune.tuning.search.terms import TOLERANCE, Finding, bandwidths
 
 _STEPS_BETWEEN_CHECKS = 20
 _MOST_REFINEMENTS = 40
@@ -96,7 +97,10 @@ class Search:
 
     def run(self, x: RealArray) -> Outcome:
         """The best checked design. Raises NoDesignError if none was found."""
-        self._adapt(self._problem.trial(x))
+        problem = self._problem
+        pid = pid_from(problem.space.gains(x), problem.tf)
+        self._adapt([ClosedLoop(d.plant, pid, d.frequencies) for d in problem.demands], 0.0)
+        self._nearly_feasible.append(x)
         self._region = TrustRegion(self._problem.trial, x, self._budget.tolerance)
         try:
             converged, reason = self._descend()
@@ -124,13 +128,17 @@ class Search:
                 self._record()
                 if steps % _STEPS_BETWEEN_CHECKS == 0:
                     self._check_and_refine(slack=0.01 + self._point.violation)
-            elif self._check_and_refine(slack=TOLERANCE / 2 + 0.02 * self._point.violation):
+            elif self._check_and_refine(slack=self._final_slack()):
                 refinements += 1
             elif self._best is None and self._point.violation < TOLERANCE:
                 return False, "Stopped, as the limits could not be held between the grid points"
             else:
                 return True, f"Converged after {steps} steps: no step gains more within the limits"
         return False, f"Stopped after {steps} steps, the most allowed"
+
+    def _final_slack(self) -> float:
+        """How closely the working problem must match the check once the search has converged."""
+        return TOLERANCE / 2 + 0.02 * self._point.violation
 
     def _record(self) -> None:
         point = self._point
@@ -159,6 +167,8 @@ class Search:
     def _check_and_refine(self, slack: float) -> bool:
         """Check the present point, and sharpen the problem where it missed more than `slack`."""
         point, problem = self._point, self._problem
+        if not point.admissible():
+            return False
         outcome = self._check(point)
         believed = iter(part.values.max(initial=0.0) for part in point.parts)
         changed = False
@@ -168,20 +178,20 @@ class Search:
                 dynamics, before = problem.demands[k].plant.dynamics, len(problem.grids[k])
                 problem.grids[k] = refined_near(dynamics, problem.grids[k], peaks)
                 changed |= len(problem.grids[k]) > before
-        if self._adapt(point, slack) or changed:
+        if self._adapt(point.closed_loops, slack) or changed:
             self._region.restart()
             if self._best is not None:
                 self._best = replace(self._best, cost=problem.trial(self._best.x).cost)
             return True
         return False
 
-    def _adapt(self, point: Candidate, slack: float = 0.0) -> bool:
+    def _adapt(self, loops: list[ClosedLoop], slack: float) -> bool:
         changed = False
         for k, demands in enumerate(self._problem.demands):
             terms = demands.objective, *demands.limits
-            changed |= any([term.adapt(point.closed_loops[k], slack) for term in terms])  # noqa: C419
-            grid, slowest = self._problem.grids[k], point.loops[k].bandwidths.min()
-            needed = [term.frequencies for term in terms]
+            changed |= any([term.adapt(loops[k], slack) for term in terms])  # noqa: C419
+            grid, slowest = self._problem.grids[k], bandwidths(loops[k].response).min()
+            needed = [demands.frequencies]
             # A loop far slower than the plant's corners lies where the grid is sparse.
             if np.isfinite(slowest) and ((grid > slowest / 3) & (grid < slowest)).sum() < 12:
                 needed.append(slowest * 10 ** (np.arange(-60, 30) / 40))
@@ -201,7 +211,7 @@ class Search:
                 break
         for x in self._nearly_feasible[::-1][:: 1 + len(self._nearly_feasible) // 6]:
             point = self._problem.trial(x)
-            if self._best is None or point.cost < self._best.cost - 1e-3:
+            if (not self._best or point.cost < self._best.cost - 1e-3) and point.admissible():
                 self._check(point)
 
     def _no_design(self, converged: bool, reason: str, cut_short: bool) -> NoDesignError:

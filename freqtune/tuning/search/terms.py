@@ -33,6 +33,12 @@ class SampledLoop(LoopResponse):
         terms = weights, weights * self.reset[index], weights * self.rate[index]
         return np.stack([term.real for term in terms], axis=1)
 
+    def part(self, index: IndexArray) -> LoopResponse:
+        """The loop at some of its frequencies."""
+        part = LoopResponse(self.omega[index], self.G[index], self.K[index])
+        vars(part).update({n: vars(self)[n][index] for n in ("S", "GS", "Si") if n in vars(self)})
+        return part
+
     @cached_property
     def bandwidths(self) -> RealArray:
         return bandwidths(self)

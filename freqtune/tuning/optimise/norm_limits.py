@@ -1,0 +1,160 @@
+"""Limits on the peak, over frequency, of a singular value or of mu."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.analysis.mu_bounds import mu_upper_bound, scaled
+from freqtune.analysis.mu_peak import mu_ceiling, mu_peak
+from freqtune.analysis.response import LoopResponse
+from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
+from freqtune.model.linalg import diagonal, largest_singular_value
+from freqtune.tuning.optimise.smooth_norm import (
+    POWERS,
+    Sharpness,
+    log_norm,
+    log_norm_slope,
+    rough_log_norm,
+)
+from freqtune.tuning.optimise.smooth_scalings import smooth_scalings
+from freqtune.tuning.search.loop_limits import NEAR, highest_peaks
+from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, achievement
+
+_FAR_BELOW = -0.22
+"""Rows that are surely this far under the limit keep their rough value."""
+
+
+@dataclass(frozen=True)
+class LoopMap:
+    """A matrix built from the closed loop, and the A and B with which it moves by A dK B."""
+
+    matrix: Callable[[LoopResponse], ComplexArray]
+    factors: Callable[[LoopResponse], tuple[ComplexArray, ComplexArray]]
+
+    def weighted(self, left: Callable[[LoopResponse], ComplexArray], right: RealArray) -> "LoopMap":
+        """With the rows times `left`, shaped (frequency, row), and the columns times `right`."""
+
+        def factors(r: LoopResponse) -> tuple[ComplexArray, ComplexArray]:
+            a, b = self.factors(r)
+            return left(r)[..., None] * a, b * right
+
+        return LoopMap(lambda r: left(r)[..., None] * self.matrix(r) * right, factors)
+
+
+SENSITIVITY = LoopMap(lambda r: r.S, lambda r: (-r.GS, r.S))
+COMPLEMENTARY = LoopMap(lambda r: r.T, lambda r: (r.GS, r.S))
+CONTROL_GAIN = LoopMap(lambda r: r.KS, lambda r: (r.Si, r.S))
+
+
+class NormLimit(Limit):
+    """mu of a map for these `blocks`, or with none its largest singular value, is at most `limit`.
+
+    With `inverted`, the limit and the value are listed as their reciprocals: a margin.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        loop_map: LoopMap,
+        limit: float,
+        *,
+        blocks: Sequence[int] = (),
+        inverted: bool = False,
+        features: RealArray = Limit.frequencies,
+        powers: tuple[float, ...] = POWERS,
+    ) -> None:
+        self.name, self.frequencies = name, features
+        self._map, self._limit, self._inverted = loop_map, limit, inverted
+        self._blocks = blocks if len(blocks) > 1 else ()
+        self._sharpness = Sharpness(powers)
+        self._memory: tuple[RealArray, RealArray] | None = None
+        self._last: tuple[RealArray, ComplexArray] | None = None
+
+    def rows(self, loop: SampledLoop) -> Rows:
+        power, blocks = self._sharpness.power, self._blocks
+        matrices = self._map.matrix(loop) / self._limit
+        logs = self._remembered_scalings(loop.omega, matrices) if blocks else None
+        values = rough_log_norm(matrices if logs is None else scaled(matrices, blocks, logs))
+        near = np.flatnonzero(values > _FAR_BELOW)
+        if logs is not None and np.isfinite(matrices).all():
+            values[near] = log_norm(scaled(matrices[near], blocks, logs[near]), power)
+            near = near[values[near] > _FAR_BELOW]
+            logs[near] = smooth_scalings(matrices[near], blocks, logs[near], power)
+            matrices, self._memory = scaled(matrices, blocks, logs), (loop.omega, logs)
+        values[near] = log_norm(matrices[near], power)
+
+        def gradients(rows: IndexArray) -> RealArray:
+            slopes = log_norm_slope(matrices[rows], power) / self._limit
+            if logs is not None:
+                # The scalings are at their best, so to first order they may be held still.
+                slopes = scaled(slopes, blocks, logs[rows])
+            left, right = self._map.factors(loop.part(rows))
+            return loop.chain(rows, left.swapaxes(1, 2) @ slopes @ right.swapaxes(1, 2))
+
+        self._last = values, matrices
+        return Rows(values, gradients)
+
+    def adapt(self, loop: ClosedLoop, slack: float) -> bool:
+        if self._last is None:
+            return False
+        values, matrices = self._last
+        near = values > min(values.max(), 0) - 1e-3
+        blur = values[near] - np.log(largest_singular_value(matrices[near]))
+        return bool(values.max() > -1e-3) and self._sharpness.sharpen(slack, blur.max())
+
+    def check(self, loop: ClosedLoop, tolerance: float) -> Finding:
+        matrix, blocks, near = self._map.matrix, self._blocks, self._limit * (1 - NEAR)
+        if blocks:
+            floor = 0.9 * self._limit
+            maxima = loop.maxima(
+                lambda r: mu_upper_bound(matrix(r), blocks, floor=floor)[0],
+                ceiling=mu_ceiling(matrix, blocks, floor),
+                limit=near,
+                rounds=2,
+                noise=4e-5,
+            )
+            peak = float(maxima.value.max())
+            peak = peak if peak > near else mu_peak(loop, matrix, blocks).value
+        else:
+            maxima, peaks = highest_peaks(loop, lambda r: largest_singular_value(matrix(r)), near)
+            peak = float(peaks[0])
+        excess, power = peak / self._limit - 1, -1 if self._inverted else 1
+        line = achievement(self.name, self._limit**power, peak**power, excess, tolerance)
+        return Finding(excess, (line,), maxima.omega[maxima.value > near])
+
+    def _remembered_scalings(self, omega: RealArray, matrices: ComplexArray) -> RealArray:
+        if self._memory is None:
+            return mu_upper_bound(matrices, self._blocks, floor=np.inf)[1]
+        known, logs = self._memory
+        if known is omega:
+            return logs.copy()
+        return np.column_stack([np.interp(omega, known, column) for column in logs.T])
+
+
+class DiagonalLimit(Limit):
+    """Every diagonal entry of a map is at most `limit` in size. This does not depend on units."""
+
+    def __init__(self, name: str, loop_map: LoopMap, limit: float) -> None:
+        self.name, self._map, self._limit = name, loop_map, limit
+
+    def rows(self, loop: SampledLoop) -> Rows:
+        entries = diagonal(self._map.matrix(loop))
+
+        def gradients(rows: IndexArray) -> RealArray:
+            index, j = np.divmod(rows, entries.shape[1])
+            (left, right), each = self._map.factors(loop.part(index)), np.arange(len(rows))
+            weights = left[each, j, :, None] * right[each, None, :, j]
+            return loop.chain(index, weights / entries[index, j, None, None])
+
+        return Rows(np.log(np.abs(entries) / self._limit).ravel(), gradients)
+
+    def check(self, loop: ClosedLoop, tolerance: float) -> Finding:
+        near = self._limit * (1 - NEAR)
+        maxima, peaks = highest_peaks(
+            loop, lambda r: np.abs(diagonal(self._map.matrix(r))), near, each=False
+        )
+        excess = float(peaks.max() / self._limit - 1)
+        line = achievement(self.name, self._limit, peaks.max(), excess, tolerance)
+        return Finding(excess, (line,), maxima.omega[maxima.value > near])
