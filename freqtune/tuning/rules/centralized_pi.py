@@ -11,7 +11,11 @@ from freqtune.model.linalg import largest_singular_value, scaled_pseudoinverse
 from freqtune.model.plant import Plant
 from freqtune.model.rational import RationalDynamics
 from freqtune.tuning.design import Achievement, Design, formula_design
-from freqtune.tuning.rules.detuning import default_remarks, least_detuning, output_time_constants
+from freqtune.tuning.rules.detuning import (
+    full_matrix_lambdas,
+    least_detuning,
+    output_time_constants,
+)
 from freqtune.tuning.rules.requirements import require_full_rank, require_rule_plant, time_constants
 
 _METHOD = "centralized-pi"
@@ -46,9 +50,7 @@ def tune_centralized_pi(
         lambdas = time_constants(lambda_, plant.shape[0])
     elif gamma is None:
         start = output_time_constants(plant)
-        found = least_detuning(plant, lambda factor: controller(factor * start))
-        lambdas = found.factor * start
-        notes, warnings = default_remarks(found, "lambda")
+        lambdas, notes, warnings = full_matrix_lambdas(plant, controller, start, delays)
     else:
         wanted, start = _wanted_gamma(gamma), output_time_constants(plant)
         found = least_detuning(

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from freqtune.analysis.loop import ClosedLoop
+from freqtune.analysis.report import Report
 from freqtune.model.arrays import RealArray
 from freqtune.model.controllers import Controller
 from freqtune.model.linalg import diagonal, spectral_radius
@@ -17,6 +18,7 @@ SENSITIVITY_LIMIT = 1.7
 """Just above the 1.59 of a single loop whose lambda equals its delay."""
 LAG_SHARE = 0.2
 """No default asks a loop to be faster than this share of its open-loop response time."""
+_DISK_MARGIN = 0.5
 _DOUBLINGS = 14
 _NEAR_BEST = 1.15
 _DEPARTURE = math.sqrt(0.5)
@@ -102,6 +104,31 @@ def least_detuning(
         middle = math.sqrt(low * high)
         low, high = (low, middle) if value_at(middle) <= limit else (middle, high)
     return Detuning(high, value_at(high), met)
+
+
+def full_matrix_lambdas(
+    plant: Plant, controller: Callable[[RealArray], Controller], start: RealArray, delays: RealArray
+) -> tuple[RealArray, list[str], list[str]]:
+    """The default lambdas of a rule that inverts the plant, with their notes and warnings.
+
+    Outputs of unequal speed make such a controller fragile to errors at the inputs, which S does
+    not show. So if the disk margin is poor, one value of lambda + `delays` for all is tried too.
+    """
+
+    def searched(first: RealArray, offset: RealArray | float) -> tuple[RealArray, Detuning, float]:
+        found = least_detuning(plant, lambda factor: controller(factor * first - offset))
+        lambdas = found.factor * first - offset
+        return lambdas, found, Report(plant, controller(lambdas)).disk_margin or 0.0
+
+    lambdas, found, margin = searched(start, 0.0)
+    times = start + delays
+    if margin < _DISK_MARGIN and times.min() < 0.99 * times.max():
+        even = searched(np.full(len(times), times.max()), delays)
+        if even[2] > _NEAR_BEST * margin:
+            notes, warnings = default_remarks(even[1], "lambda")
+            why = "All outputs were given the same speed, for a better disk margin."
+            return even[0], [*notes, why], warnings
+    return lambdas, *default_remarks(found, "lambda")
 
 
 def default_remarks(detuning: Detuning, setting: str) -> tuple[list[str], list[str]]:

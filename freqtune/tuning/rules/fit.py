@@ -22,7 +22,7 @@ from freqtune.model.controllers import PID, evaluate_pid
 from freqtune.model.linalg import equilibrate, inverse, plus_identity
 from freqtune.model.plant import Plant
 from freqtune.tuning.design import Design, formula_design
-from freqtune.tuning.rules.detuning import default_remarks, least_detuning, output_time_constants
+from freqtune.tuning.rules.detuning import full_matrix_lambdas, output_time_constants
 from freqtune.tuning.rules.multiloop import paired_loops
 from freqtune.tuning.rules.requirements import (
     FILTER_RATIO,
@@ -71,9 +71,9 @@ def tune_fit(
         filters = 2 * start / FILTER_RATIO
     problem = _Problem(plant, mask, form, filters, top, float(start.min()))
     if lambda_ is None:
-        found = least_detuning(plant, lambda factor: problem.solve(factor * start)[0])
-        lambdas = found.factor * start
-        remarks, doubts = default_remarks(found, "lambda")
+        lambdas, remarks, doubts = full_matrix_lambdas(
+            plant, lambda values: problem.solve(values)[0], start, plant.dynamics.delays.max(axis=1)
+        )
         notes, warnings = notes + remarks, warnings + doubts
     else:
         lambdas = time_constants(lambda_, count)

@@ -9,7 +9,7 @@ from freqtune.model.controllers import PID
 from freqtune.model.linalg import rank, scaled_pseudoinverse, spectral_radius
 from freqtune.model.plant import Plant
 from freqtune.tuning.design import Design, formula_design
-from freqtune.tuning.rules.detuning import default_remarks, least_detuning, output_time_constants
+from freqtune.tuning.rules.detuning import full_matrix_lambdas, output_time_constants
 from freqtune.tuning.rules.requirements import (
     FILTER_RATIO,
     FORMS,
@@ -40,9 +40,9 @@ def tune_moment(
     warnings: list[str] = []
     if lambda_ is None:
         start = output_time_constants(plant) + plant.dynamics.delays.max(axis=1)
-        found = least_detuning(plant, lambda factor: _slowed(unit, factor * start))
-        lambdas = found.factor * start
-        remarks, warnings = default_remarks(found, "lambda")
+        lambdas, remarks, warnings = full_matrix_lambdas(
+            plant, lambda values: _slowed(unit, values), start, np.zeros_like(start)
+        )
         notes += remarks
     else:
         lambdas = time_constants(lambda_, plant.shape[0])

@@ -80,3 +80,16 @@ def test_refuses_a_plant_that_it_cannot_serve(method, elements, message):
 def test_refuses_a_bad_lambda(method, value):
     with pytest.raises(ft.InputError, match="lambda"):
         design_by(method, ft.load_plant("wood_berry"), {"lambda": value})
+
+
+@pytest.mark.parametrize("method", FULL)
+@pytest.mark.parametrize("name", ["depropanizer", "wardle_wood"])
+def test_full_defaults_are_not_fragile_at_the_inputs(method, name):
+    assert design_by(method, ft.load_plant(name), {}).report.disk_margin > 0.4
+
+
+@pytest.mark.parametrize("method", FULL)
+def test_a_fast_output_is_not_slowed_for_an_unrelated_slow_one(method):
+    plant = ft.Plant.from_tables(np.eye(2), np.diag([5, 500]), np.diag([1, 100]))
+    fast, slow = design_by(method, plant, {}).settings["lambda"]
+    assert slow == pytest.approx(100 * fast, rel=0.01)
