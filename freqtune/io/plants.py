@@ -14,7 +14,14 @@ from freqtune import limits
 from freqtune.errors import InputError
 from freqtune.io.model_file import plant_from_fields
 from freqtune.io.readers.reading import Reading
-from freqtune.io.text import FilePath, decode, parse_document, read_bytes, suggestion
+from freqtune.io.text import (
+    FilePath,
+    decode,
+    is_legacy_text,
+    parse_document,
+    read_bytes,
+    suggestion,
+)
 from freqtune.model.plant import Plant
 
 __all__ = ["benchmark_names", "load_plant", "plant_from_fields", "read_plant"]
@@ -83,6 +90,11 @@ def read_plant(source: FilePath | Sequence[FilePath], reading: Reading) -> Plant
     except InputError as error:
         named = str(error).startswith("Cannot read ") and str(paths[0]) in str(error)
         raise InputError(str(error) if named else f"{_shown(source)}: {error}") from None
+    texts = (
+        contents[p] for p in paths if p.suffix.lower() not in (".xlsx", ".xlsm", ".npz", ".mat")
+    )
+    if not "".join((*plant.outputs, *plant.inputs)).isascii() and any(map(is_legacy_text, texts)):
+        reading.remark("Names were read as Windows-1252. If they look wrong, save as UTF-8.")
     name = paths[0].stem if len(paths) == 1 else paths[0].absolute().parent.name
     return replace(plant, name=plant.name or name, notes=(*plant.notes, *reading.remarks))
 

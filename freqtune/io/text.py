@@ -76,6 +76,11 @@ def decode(content: bytes, path: FilePath) -> str:
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 
+def is_legacy_text(content: bytes) -> bool:
+    """Whether `decode` has to assume a code page for this content."""
+    return not _wide_encoding(content) and content.decode("utf-8", "replace").encode() != content
+
+
 def _wide_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
@@ -137,6 +142,8 @@ def _explained(error: ValueError, text: str) -> str:
     line, column = text.split("\n")[int(place[1]) - 1], int(place[2]) - 1
     if re.search("[“”„‘’]", line):
         message += ". Use straight quotes (\"), not a word processor's curly ones"
+    elif "\u00a0" in line:
+        message += ". Replace the no-break space in this line with an ordinary one"
     elif "\\" in line:
         message += ". Double each backslash, or in TOML put the text in 'single quotes'"
     start = max(column - 50, 0)

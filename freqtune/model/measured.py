@@ -149,18 +149,17 @@ class MeasuredDynamics(Dynamics):
             f"smoothly between the samples and down to its {origin} static gain, and that the "
             "loop gain stays small above the band."
         ]
+        slope = "From the slope at the lowest frequencies,"
         if self.poles:
             count = self.poles[0].degree
             found.append(
-                f"From its slope at the lowest frequencies, {checks.element_names(self._orders < 0)}"
-                f" is taken to integrate, with {count} integrator{'s' * (count > 1)} in the plant. "
-                "If it is a slow lag instead, give the static gain."
+                f"{slope} {checks.element_names(self._orders < 0)} is taken to integrate, with "
+                f"{count} integrator{'s' * (count > 1)} in the plant. If it is a slow lag instead, "
+                "give the static gain."
             )
         if (self._orders > 0).any():
-            found.append(
-                f"From its slope at the lowest frequencies, {checks.element_names(self._orders > 0)}"
-                " is taken to have no static gain."
-            )
+            names = checks.element_names(self._orders > 0)
+            found.append(f"{slope} {names} is taken to have no static gain.")
         return tuple(found)
 
     @cached_property
@@ -211,7 +210,9 @@ class MeasuredDynamics(Dynamics):
         curve, given = self._curve, self.given_static_gain
         logs = curve.log_magnitude + 1j * curve.phase
         return {
-            (i, j): fit_origin(self.omega, logs[:, i, j], None if given is None else given[i, j])
+            (i, j): fit_origin(
+                self.omega, logs[:, i, j], None if given is None else float(given[i, j])
+            )
             if curve.present[i, j]
             else ABSENT
             for i, j in np.ndindex(self.shape)
@@ -238,7 +239,7 @@ class MeasuredDynamics(Dynamics):
 
     @cached_property
     def _bridge_terms(self) -> tuple[RealArray, RealArray, RealArray]:
-        """Coefficients (lowest first) of each fit, and of a quadratic that joins it to both ends."""
+        """Coefficients (lowest first) of each fit, and of a quadratic that makes its ends meet."""
         num, den = np.zeros((2, 5, *self.shape))
         join = np.zeros((3, *self.shape))
         for (i, j), origin in self._origins.items():

@@ -118,8 +118,8 @@ def density(curve: Curve, origins: Origins) -> Iterator[str]:
             element = np.zeros_like(real)
             element[i, j] = True
             yield (
-                f"The data is too sparse: between frequencies {omega[first + k]:.4g} and "
-                f"{omega[first + k + 1]:.4g}, {element_names(element)} "
+                f"The data is too sparse or too noisy: between frequencies {omega[first + k]:.4g} "
+                f"and {omega[first + k + 1]:.4g}, {element_names(element)} "
                 f"{problem.format(np.degrees(window[k, i, j]))}. What lies between the samples "
                 "is interpolated; measure more frequencies there."
             )

@@ -10,6 +10,8 @@ from freqtune.model.arrays import ComplexArray, RealArray, frozen
 _SMALL_STEP = 1.0
 """Radians between samples under which the phase needs no trend to be unwrapped."""
 _OVERSHOOT = 0.1
+_ROUGH = 0.3
+"""The mean second difference of log |G| when noise is a fifth of the response."""
 
 
 class Curve:
@@ -21,9 +23,7 @@ class Curve:
         sizes = np.abs(samples)
         self.log_magnitude = np.log(np.maximum(sizes, 1e-14 * sizes.max(axis=0) + 1e-300))
         self.phase = _unwrapped(omega, np.angle(samples) * self.present, self.log_magnitude)
-        start = min(int(np.searchsorted(omega, omega[-1] / 2)), len(omega) - 2)
-        rate = (self.phase[start] - self.phase[-1]) / (omega[-1] - omega[start])
-        self.delays = frozen(np.maximum(rate, 0))
+        self.delays = frozen(_delays(omega, self.phase, self.log_magnitude))
 
     def __call__(self, omega: RealArray) -> ComplexArray:
         """G at frequencies within the band."""
@@ -66,25 +66,45 @@ class Curve:
 
     @cached_property
     def _spline(self) -> Any:
-        """A cubic spline, held near the shape-preserving curve where noise would make it ring."""
-        from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
+        """A cubic spline, with cautious slopes wherever noise or a spike would make it ring."""
+        from scipy.interpolate import CubicHermiteSpline, CubicSpline, make_interp_spline
 
         x, y = np.log(self.omega), self.without_delay
         gaps = np.pad(np.diff(x), 1)
-        slack = _OVERSHOOT / np.maximum(gaps[:-1], gaps[1:])[:, None, None]
+        # Both secants span the wider gap, since over a tiny one they would show only noise.
+        span = np.maximum(gaps[:-1], gaps[1:])
+        line, width = make_interp_spline(x, y, k=1), span[:, None, None]
+        left = (y - line(np.maximum(x - span, x[0]))) / width
+        right = (line(np.minimum(x + span, x[-1])) - y) / width
+        near_start, near_end = x - span < x[0] - 1e-9, x + span > x[-1] + 1e-9
+        left[near_start], right[near_end] = right[near_start], left[near_end]
+        cautious = _harmonic(left.real, right.real) + 1j * _harmonic(left.imag, right.imag)
+        slopes = CubicSpline(x, y)(x, 1)
+        rings = np.abs(slopes - cautious) * width > _OVERSHOOT
+        return CubicHermiteSpline(x, y, np.where(rings, cautious, slopes))
 
-        def slopes(part: RealArray) -> RealArray:
-            with np.errstate(over="ignore"):
-                safe = PchipInterpolator(x, part)(x, 1)
-            return np.clip(CubicSpline(x, part)(x, 1), safe - slack, safe + slack)
 
-        return CubicHermiteSpline(x, y, slopes(y.real) + 1j * slopes(y.imag))
+def _delays(omega: RealArray, phase: RealArray, log_magnitude: RealArray) -> RealArray:
+    """The rate of lag over each element's last octave before it sinks into the noise."""
+    width = min(15, len(omega) - 3)
+    sums = np.cumsum(np.abs(np.diff(log_magnitude, 2, axis=0)), axis=0)
+    smooth = sums[width:] - sums[:-width] < _ROUGH * width
+    last = len(omega) - 1 - smooth[::-1].argmax(axis=0)
+    first = np.minimum(np.searchsorted(omega, omega[last] / 2), last - 1)
+    before, after = np.take_along_axis(phase, np.array([first, last]), axis=0)
+    return np.maximum((before - after) / (omega[last] - omega[first]), 0)
+
+
+def _harmonic(left: RealArray, right: RealArray) -> RealArray:
+    """The mean slope that keeps a cubic within its samples: zero at an extreme."""
+    same = left * right > 0
+    return np.where(same, 2 * left * right / np.where(same, left + right, 1), 0)
 
 
 def _unwrapped(omega: RealArray, phase: RealArray, log_magnitude: RealArray) -> RealArray:
     """Unwrapped along the trend so far, since a delay can turn many times between samples."""
     phase = np.unwrap(phase, axis=0)
-    large = (np.abs(np.diff(phase, axis=0)) > _SMALL_STEP).any(axis=(1, 2))
+    large = np.abs(np.diff(phase, axis=0)).max(axis=(1, 2)) > _SMALL_STEP
     gaps = np.diff(omega)
     # A sudden wide gap can hide whole turns behind a small step.
     large[1:] |= gaps[1:] > 3 * gaps[:-1]

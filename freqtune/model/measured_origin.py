@@ -5,7 +5,7 @@ the noise over more samples. The simplest one that the samples support is taken.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.polynomial import polyroots, polyval
@@ -21,7 +21,7 @@ _PRICE = 12.0
 _EXACT = 1e-9
 _SLOWEST = 1 / 50
 """A pole or zero under this share of the lowest frequency cannot be told from one at s = 0."""
-_NOISE_ONLY = 0.4
+_CLOSE, _NOISE_ONLY = 0.03, 0.4
 _HIGHEST_ORDER = 4
 
 
@@ -82,23 +82,31 @@ def fit_origin(omega: RealArray, logs: ComplexArray, static_gain: float | None) 
     slope = centred @ logs.real[:octave] / (centred @ centred)
     slope = float(np.clip(slope, -_HIGHEST_ORDER, _HIGHEST_ORDER))
     moved = np.abs(logs - logs[0] - round(slope) * log_x) > _REACH
-    end = min(max(int(moved.argmax()) if moved.any() else len(omega), _FEWEST), len(omega))
-    used = np.arange(end) if end <= _MOST else _thinned(end)
+    end = int(moved.argmax()) if moved.any() else len(omega)
     size = logs.real[0]
-    z, values = 1j * np.exp(log_x[used]), np.exp(logs[used] - size)
     orders = list(range(min(math.floor(slope + 0.1), 0), max(math.ceil(slope - 0.1), 0) + 1))
     if static_gain is not None:
         orders = [0] if static_gain else [order for order in orders if order > 0] or [0]
     elif abs(slope) < 0.5 and abs(math.sin(logs.imag[0])) < 0.5:
         orders = [0]
-    with np.errstate(all="ignore"):
-        fits = [fit for order in orders for fit in _fits(z, values / z**order, order)]
-    best = min(fits, key=lambda fit: _cost(fit, len(z)), default=None)
-    if best is None or best.is_noise:
-        mean = values[:_FEWEST].real.mean(keepdims=True)
-        best = Origin(0, mean, np.ones(1), error=1.0, misfit=1.0)
-    num = best.num * math.exp(size)
-    return Origin(best.order, num, best.den, best.error, best.misfit, best.reach)
+
+    def best_of_first(count: int) -> Origin:
+        used = np.arange(count) if count <= _MOST else _thinned(count)
+        with np.errstate(all="ignore"):
+            z, values = 1j * np.exp(log_x[used]), np.exp(logs[used] - size)
+            fits = [fit for order in orders for fit in _fits(z, values / z**order, order)]
+        best = min(fits, key=lambda fit: _cost(fit, len(z)), default=None)
+        if best is None or best.is_noise:
+            mean = values[:_FEWEST].real.mean(keepdims=True)
+            return Origin(0, mean, np.ones(1), error=1.0, misfit=1.0)
+        return best
+
+    best = best_of_first(min(max(end, _FEWEST), len(omega)))
+    # So many samples of sparse data reach further than a small model can follow.
+    for count in range(min(_FEWEST, len(omega)) - 1, max(end, 4) - 1, -1):
+        if best.misfit > _CLOSE and (shorter := best_of_first(count)).misfit <= _CLOSE:
+            best = shorter
+    return replace(best, num=best.num * math.exp(size))
 
 
 def _thinned(count: int) -> RealArray:

@@ -171,7 +171,8 @@ def plant_from_arrays(named: Mapping[str, Any], reading: Reading) -> Plant:
         if gain.ndim != 2 or not gain.size:
             raise InputError(f"gain must be a matrix [output][input]; got shape {gain.shape}.")
         lag = per_element(arrays.take("lag"), gain.shape, "lag")
-        values = {"gain": gain, "lag": lag, "delay": arrays.delays(gain.shape)}
+        delays = arrays.delays(gain.shape)
+        values = {"gain": gain, "lag": lag} | ({"delay": delays} if delays.any() else {})
         plant = lag_plant(values, {}, time, reading, **labels)
     else:
         require_continuous(arrays.take("sample_time", 0))

@@ -123,11 +123,12 @@ def role(text: str) -> str | None:
     return next((role for role, words in _ROLES.items() if re.fullmatch(words, name)), None)
 
 
+_Y, _U = "y|out|output|cv", "u|in|input|mv"
 _NUMBERED = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        r"(?<![a-z])(?:y|out|output|cv)[ _]?(?P<y>\d+)[\W_]*(?:from[\W_]*)?(?:u|in|input|mv)[ _]?(?P<u>\d+)",
-        r"(?<![a-z])(?:u|in|input|mv)[ _]?(?P<u>\d+)[\W_]*(?:to[\W_]*)?(?:y|out|output|cv)[ _]?(?P<y>\d+)",
+        rf"(?<![a-z])(?:{_Y})[ _]?(?P<y>\d+)[\W_]*(?:from[\W_]*)?(?:{_U})[ _]?(?P<u>\d+)",
+        rf"(?<![a-z])(?:{_U})[ _]?(?P<u>\d+)[\W_]*(?:to[\W_]*)?(?:{_Y})[ _]?(?P<y>\d+)",
         r"(?:(?<![a-z])[ghp]|^)[ _]*[(\[{]?(?P<y>\d{1,3})(?:\]\[|[,_;] ?|[ -])(?P<u>\d{1,3})(?!\d)",
         r"(?:(?<![a-z])[ghp]|^)[ _]*[(\[{]?(?P<y>\d)(?P<u>\d)(?!\d)",
     )
@@ -144,6 +145,11 @@ def element_in(text: str, *, whole: bool = False) -> Element | None:
         ):
             return str(int(match["y"])), str(int(match["u"]))
     return None
+
+
+def element_in_name(name: str) -> Element | None:
+    """The element in the name of a file or sheet. Digits that start a longer name are a date."""
+    return element_in(name.rsplit(".", 1)[0], whole=True) or element_in(f"x {name}")
 
 
 def element_of(label: str) -> Element | None:
@@ -181,7 +187,7 @@ class Axis:
 def axis_of(labels: Iterable[str], what: str) -> Axis:
     """Numbered labels in the order of their numbers, and names in the order that they come."""
     distinct = list(dict.fromkeys(labels))
-    letters = "y|out|output|cv" if what == "outputs" else "u|in|input|mv"
+    letters = _Y if what == "outputs" else _U
     found = [re.fullmatch(rf"(?:{letters})?_?([0-9]{{1,6}})(?:[.,]0*)?", key(n)) for n in distinct]
     if all(found):
         numbers = [int(match[1]) for match in found if match]
@@ -210,7 +216,8 @@ def arranged(elements: Sequence[Element], zero: str) -> tuple[Axis, Axis]:
         for input, j in inputs.positions.items():
             if (i, j) not in filled:
                 raise InputError(
-                    f"There is nothing for output {output!r} and input {input!r}. Add that "
-                    f"element, with {zero} if the input has no effect on the output."
+                    f"There is nothing for output {output!r} and input {input!r}. The outputs are "
+                    f"{listed(outputs.positions)} and the inputs {listed(inputs.positions)}. "
+                    f"Correct a stray name, or add the element ({zero} for no effect)."
                 )
     return outputs, inputs

@@ -8,10 +8,10 @@ import numpy as np
 
 from freqtune.errors import InputError
 from freqtune.io.readers import units
-from freqtune.io.readers.headings import arranged, cleaned, role
+from freqtune.io.readers.headings import arranged, cleaned
+from freqtune.io.readers.long_layout import naming_columns, row_elements
 from freqtune.io.readers.numbers import Numbers, is_number
 from freqtune.io.readers.reading import Reading, listed, option
-from freqtune.io.readers.response_table import row_elements
 from freqtune.io.readers.sheets import Sheet
 from freqtune.model.arrays import RealArray
 from freqtune.model.plant import Plant
@@ -77,10 +77,7 @@ def read_rows(sheet: Sheet, reading: Reading) -> Plant | None:
             cells = re.findall(
                 r"(?i)(?:(?:dead|time|static) )?[^\s#%,;]+(?: [(\[][^)\]]*[)\]])?", " ".join(cells)
             )
-        roles = {role(cell): k for k, cell in enumerate(cells)}
-        naming = [roles[name] for name in ("output", "input") if name in roles]
-        if len(naming) < 2:
-            naming = [roles["element"]] if "element" in roles else []
+        naming = naming_columns(cells)
         found = {
             k: p for k, cell in enumerate(cells) if (p := read_parameter(cell)) and not p.label
         }
@@ -170,6 +167,8 @@ def lag_plant(
     """The plant of these matrices. Times have their `stated` unit, or else the `overall` one."""
     reading.require_model()
     gain = values["gain"]
+    if units.magnitude_unit(stated.get("gain") or "") == "dB":
+        raise InputError("A gain in dB has no sign. Give the gains as plain numbers.")
     found = _time_units([name for name in values if name != "gain"], stated, overall)
     time = reading.time_unit or found.get("lag") or reading.model_time_unit(None)
     times = {name: np.zeros(gain.shape) for name in _WORDS}

@@ -41,12 +41,14 @@ def read_mat(content: bytes, path: Path, reading: Reading) -> Plant:
             f"{listed(variables)}."
         )
     value = variables[name]
+    if len(variables) > 1:
+        reading.remark(f"Variables not used: {listed(n for n in variables if n != name)}.")
     if name in objects:
         return plant_from_object(value, name, reading)
     if hasattr(value, "classname") or not fields_of(value):
         raise InputError(
-            f"{name!r} is a {getattr(value, 'classname', 'plain array')}, but a struct of arrays or "
-            f"one of {', '.join(CLASSES)} is needed. Convert it in MATLAB, as with tf({name})."
+            f"{name!r} is a {getattr(value, 'classname', 'plain array')}, but a struct or one of "
+            f"{', '.join(CLASSES)} is needed. Convert it in MATLAB, as with tf({name})."
         )
     return plant_from_arrays(fields_of(value), reading)
 
@@ -78,7 +80,7 @@ def _variables(content: bytes, path: Path) -> Mapping[str, Any]:
 
 def _through_mat_io(path: Path, is_hdf5: bool) -> Mapping[str, Any]:
     try:
-        import h5py
+        import h5py  # type: ignore[import-untyped, unused-ignore]
         import matio
     except ImportError:
         raise InputError(

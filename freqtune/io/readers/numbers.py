@@ -14,7 +14,9 @@ from freqtune.model.arrays import ComplexArray, RealArray
 if TYPE_CHECKING:
     from freqtune.io.readers.sheets import Sheet
 
-_SIGNS = str.maketrans("−–‐‑\u00a0\u202f\u2009’dD", "----   'ee")
+_SIGNS = str.maketrans(
+    "−–‐‑\u00a0\u202f\u2009’dD０１２３４５６７８９．－", "----   'ee0123456789.-"
+)
 _EXPONENT = r"(?:e[-+]?[0-9]{1,4})?"
 _PLAIN = re.compile(rf"'?[-+]?(?:[0-9]++[.,]?+[0-9]*+|[.,][0-9]++){_EXPONENT}", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([., '])[0-9]{3}(?:\1[0-9]{3})*+(?:(?!\1)[.,][0-9]+)?")

@@ -1,5 +1,6 @@
 """Puts measured columns together into a plant, whichever file they came from."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +32,8 @@ class Trace:
 
 def frequency_unit_of(heading: Heading, reading: Reading, time: str | None = None) -> FrequencyUnit:
     """The unit of a frequency column. A bare omega is in radians per the `time` unit."""
+    if re.search(r"log|\blg|\b10\^|\b1e|\b1000", heading.label, re.IGNORECASE):
+        raise InputError(f"{heading.text!r} is a scaled frequency. Give the frequency itself.")
     if heading.quantity == "omega" and not heading.unit and not reading.frequency_unit:
         return FrequencyUnit(1.0, time or reading.model_time_unit(None))
     return reading.unit("frequency_unit", heading.unit, f"The frequency {heading.text!r}")

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from freqtune import limits
 from freqtune.errors import InputError
@@ -12,12 +12,13 @@ from freqtune.io.readers.headings import (
     Element,
     Heading,
     cleaned,
-    element_in,
+    element_in_name,
     element_of,
     key,
     read_heading,
     role,
 )
+from freqtune.io.readers.long_layout import naming_columns, row_elements
 from freqtune.io.readers.numbers import Numbers, is_number
 from freqtune.io.readers.reading import Reading, listed
 from freqtune.io.readers.response import Trace, frequency_unit_of, from_polar
@@ -26,7 +27,6 @@ from freqtune.model.arrays import ComplexArray
 
 _FREQUENCY = "frequency", "omega"
 _PREAMBLE_ROWS = 2000
-_CELL_COUNT_FOR_DATA = 2
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,13 @@ def find_header(sheet: Sheet, reading: Reading) -> Header | None:
             headings = _headings(sheet, row, start)
             found = {heading.quantity for heading in headings}
             complex_cells = any(_is_complex(cell) for cell in sheet.rows[start])
-            if found & set(_FREQUENCY) and (found - {None, *_FREQUENCY} or complex_cells):
-                return Header(headings, start)
+            # In a matrix headed Gain, F is a feed.
+            named = any(h.quantity in _FREQUENCY and len(h.text) > 1 for h in headings)
+            values = found - {None, *_FREQUENCY, None if named else "magnitude"}
+            if found & set(_FREQUENCY) and (values or complex_cells):
+                # A damaged first row is still data, to be refused rather than passed over.
+                between = (k for k in range(row + 1, start) if _is_damaged_data(sheet, k))
+                return Header(headings, next(between, start))
     return _unheaded(sheet, reading)
 
 
@@ -67,7 +72,13 @@ def _is_data(sheet: Sheet, row: int) -> bool:
     cells = sheet.rows[row]
     count = sum(map(is_number, cells[:12]))
     mostly = count >= len(cells[:12]) / 3
-    return count >= _CELL_COUNT_FOR_DATA and mostly and not sheet.is_comment(row)
+    return count >= 2 and mostly and not sheet.is_comment(row)
+
+
+def _is_damaged_data(sheet: Sheet, row: int) -> bool:
+    cells = sheet.rows[row]
+    is_units = any(units.frequency_unit(cell.strip("()[]")) for cell in cells)
+    return any(map(is_number, cells)) and not is_units and not sheet.is_comment(row)
 
 
 def _is_complex(cell: str) -> bool:
@@ -137,10 +148,10 @@ def _continues(group: str, word: str) -> bool:
 def read_traces(sheet: Sheet, header: Header, reading: Reading) -> list[Trace]:
     """Every element's response in one sheet."""
     headings = header.headings
-    roles = {role(h.text): k for k, h in enumerate(headings) if h.quantity is None}
-    naming = [roles[name] for name in ("output", "input") if name in roles]
-    if len(naming) < 2:
-        naming = [roles["element"]] if "element" in roles else []
+    naming = naming_columns(
+        "" if h.quantity or _is_complex(sheet.cell(header.start, k)) else h.text
+        for k, h in enumerate(headings)
+    )
     rows = _data_rows(sheet, header)
     numbers = Numbers(sheet, reading.decimal_mark)
     frequencies = [k for k, h in enumerate(headings) if h.quantity in _FREQUENCY]
@@ -161,20 +172,20 @@ def read_traces(sheet: Sheet, header: Header, reading: Reading) -> list[Trace]:
                 source = f"{'/'.join(element)} of {sheet.name!r}"
                 traces.append(Trace(element, frequency[index], unit, values[index], source))
         else:
-            element = element_of(headings[first].label)
+            named = element_of(headings[first].label)
             if len(groups) == 1:
-                element = _own_element(sheet, header, element)
-            source = f"{headings[first].text} of {sheet.name}"
-            traces.append(Trace(element, frequency, unit, values, source))
+                named = _own_element(sheet, header, named)
+            source = f"{headings[first].text[:60]} of {sheet.name}"
+            traces.append(Trace(named, frequency, unit, values, source))
     unused = [h.text for k, h in enumerate(headings) if k not in used and h.text]
     if unused:
         reading.remark(f"Columns not used: {listed(unused)}.")
-    return [replace(trace, source=trace.source[:120]) for trace in traces]
+    return traces
 
 
 def _own_element(sheet: Sheet, header: Header, in_heading: Element | None) -> Element | None:
     """The element of a sheet with one response, from its name or else its headings."""
-    in_name = element_in(sheet.name)
+    in_name = element_in_name(sheet.name)
     if in_name and in_heading and in_name != in_heading and in_heading[0].isdigit():
         raise InputError(
             f"The name {sheet.name!r} and the headings above {sheet.place(header.start)} give "
@@ -189,8 +200,7 @@ def _data_rows(sheet: Sheet, header: Header) -> list[int]:
     rows = [
         row
         for row in range(header.start, len(sheet.rows))
-        if not (sheet.is_comment(row) and not sheet.rows[row][0].endswith(("!", "?", "N/A")))
-        and sheet.rows[row] not in headings
+        if not sheet.is_comment(row) and sheet.rows[row] not in headings
     ]
     while not any(map(is_number, sheet.rows[rows[-1]][:12])):
         rows.pop()
@@ -258,29 +268,6 @@ def _values(
     if "complex" in columns:
         return numbers.complex_column(rows, columns["complex"])
     return numbers.column(rows, columns["real"]) + 1j * numbers.column(rows, columns["imaginary"])
-
-
-def row_elements(sheet: Sheet, rows: Sequence[int], naming: Sequence[int]) -> list[Element]:
-    """The element of each row, from its output and input cells or its element cell.
-
-    An empty cell continues the one above it, as a merged cell does.
-    """
-    elements: list[Element] = []
-    known: dict[tuple[str, ...], Element | None] = {}
-    cells = ("",) * len(naming)
-    for row in rows:
-        cells = tuple(sheet.cell(row, k) or above for k, above in zip(naming, cells, strict=True))
-        if cells not in known:
-            limits.require_at_most(len(known), limits.CHANNELS**2, "elements")
-            known[cells] = element_of(cells[0]) if len(cells) == 1 else (cells[0], cells[1])
-        element = known[cells]
-        if element is None or not all(element):
-            raise InputError(
-                f"The element at {sheet.place(row)} is unclear ({listed(cells)}). "
-                "Give its output and input, or write G12 for output 1 and input 2."
-            )
-        elements.append(element)
-    return elements
 
 
 def _rows_by_element(sheet: Sheet, rows: list[int], naming: list[int]) -> dict[Element, list[int]]:

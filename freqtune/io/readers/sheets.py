@@ -18,7 +18,7 @@ TABLE_CELLS = 10_000_000
 _COLUMNS = 50_000
 _SEPARATORS = "\t", ";", "|", ",", " "
 _COMMENT_MARKS = "#", "%", "!", "//"
-_GLUED_NUMBERS = re.compile(r"[-+.eE,;\s]*+\d[-+.\deE,;\s]*+")
+_GLUED_NUMBERS = re.compile(r"(?=.*[,;\s])[-+.eE,;\s]*+\d[-+.\deE,;\s]*+")
 _INVISIBLE = " \t\u00a0\u202f\u200b\ufeff"
 
 
@@ -44,8 +44,9 @@ class Sheet:
         return line if column is None else f"{line}, column {column + 1}"
 
     def is_comment(self, row: int) -> bool:
-        """Whether a row is commented out."""
-        return self.rows[row][0].startswith(_COMMENT_MARKS)
+        """Whether a row is commented out. A spreadsheet's #DIV/0! is no comment."""
+        first = self.rows[row][0]
+        return first.startswith(_COMMENT_MARKS) and not re.fullmatch("#[A-Z/0]+[!?]|#N/A", first)
 
 
 def read_sheets(content: bytes, path: Path) -> list[Sheet]:

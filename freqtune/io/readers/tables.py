@@ -7,6 +7,7 @@ from freqtune.errors import InputError
 from freqtune.io.readers.headings import key
 from freqtune.io.readers.lag_blocks import Block, find_blocks, plant_from_blocks
 from freqtune.io.readers.lag_table import read_rows
+from freqtune.io.readers.numbers import is_number
 from freqtune.io.readers.reading import Reading, listed, option
 from freqtune.io.readers.response import plant_from_traces
 from freqtune.io.readers.response_table import find_header, read_traces
@@ -40,6 +41,8 @@ def plant_from_sheets(sheets: Sequence[Sheet], reading: Reading) -> Plant:
             f"Each of {listed(sheet.name for sheet in used)} holds a table. "
             f"Pick one with {option('sheet', used[0].name)}."
         )
+    if not any(is_number(cell) for sheet in sheets for row in sheet.rows for cell in row):
+        raise InputError("It holds no numbers. Give a table with headings and data, or a model.")
     if not used:
         raise InputError(
             f"No table was recognised; {sheets[0].name!r} starts with {listed(sheets[0].rows[0])}. "

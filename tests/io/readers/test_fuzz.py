@@ -1,11 +1,13 @@
 import warnings
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import freqtune as ft
 from freqtune.io.readers import sheets
+from tests.io.readers.test_arrays import ARRAYS, saved
 from tests.io.readers.test_lag_table import LAYOUTS
 from tests.io.readers.wood_berry import workbook
 
@@ -93,6 +95,27 @@ def test_a_damaged_table_is_read_or_refused(folder, text):
 @given(st.binary(max_size=200), st.sampled_from(["csv", "toml", "json", "npz", "mat", "xlsx"]))
 def test_any_bytes_are_read_or_refused(folder, content, suffix):
     reads_or_refuses(folder / f"plant.{suffix}", content)
+
+
+ODD_ARRAYS = st.builds(
+    np.full,
+    st.sampled_from(
+        [(), (0,), (2,), (120,), (0, 0), (2, 2), (4, 4), (2, 2, 0), (120, 2, 2), (1,) * 4]
+    ),
+    st.sampled_from([0, -1, 1e308, 1j, np.nan, True, "a"]),
+)
+NAMES = sorted(
+    {name for arrays in ARRAYS.values() for name in arrays} | {"E", "time_unit", "inputs", "G0"}
+)
+
+
+@settings(max_examples=150)
+@given(st.sampled_from(list(ARRAYS)), st.data(), st.sampled_from(["npz", "mat"]))
+def test_odd_arrays_are_read_or_refused(folder, form, data, suffix):
+    names = st.sampled_from(list(ARRAYS[form])) | st.sampled_from(NAMES)
+    changes = data.draw(st.dictionaries(names, ODD_ARRAYS, min_size=1, max_size=2))
+    path = saved(folder, suffix, ARRAYS[form] | changes)
+    reads_or_refuses(path, path.read_bytes())
 
 
 def test_too_many_cells_are_refused(tmp_path, monkeypatch):

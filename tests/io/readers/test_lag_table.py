@@ -51,13 +51,13 @@ LAYOUTS = {
         1,3
         7,3""",
     "stacked, with labels in another order": """
-        Gain,L,V
+        Gain,L,F
         xD,12.8,-18.9
         xB,6.6,-19.4
-        Lag (min),V,L
+        Lag (min),F,L
         xD,21,16.7
         xB,14.4,10.9
-        Delay (min),L,V
+        Delay (min),L,F
         xB,7,3
         xD,1,3""",
     "stacked and numbered": """
@@ -189,7 +189,7 @@ def test_other_cells_settle_a_decimal_mark(tmp_path, text, gain, lag):
 )
 def test_an_unclear_decimal_mark_is_asked_for(tmp_path, text, point, comma):
     path = write(tmp_path, [[text]], separator=" ")
-    with pytest.raises(ft.InputError, match="line 2.*decimal_mark=.*--decimal-mark"):
+    with pytest.raises(ft.InputError, match=r"line 2.*decimal_mark=.*--decimal-mark"):
         ft.load_plant(path)
     assert ft.load_plant(path, decimal_mark="point").static_gain.item() == point
     assert ft.load_plant(path, decimal_mark="comma").static_gain.item() == comma
@@ -203,6 +203,7 @@ def test_an_unclear_decimal_mark_is_asked_for(tmp_path, text, point, comma):
         ("a row for each element", "delay (min)", "delay (samples)", "unknown unit"),
         ("a row for each element", "y2,u2", "y2,u1", "nothing for output 'y2' and input 'u2'"),
         ("a row for each element", "14.4,3", "14.4,3\ny2,u2,1,1,1", "come again at line 6"),
+        ("a row for each element", "gain", "gain (dB)", "no sign"),
         ("a row for each element", "21,3", "21,", "line 3 .* is empty"),
         ("a row for each element", "21,3", "21,-3", "cannot be negative"),
         ("a row for each element", "16.7", "16,7", "decimal commas"),

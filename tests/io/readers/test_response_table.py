@@ -145,6 +145,18 @@ def test_complex_cells(tmp_path, unit):
     assert_is_wood_berry(ft.load_plant(write(tmp_path, rows)))
 
 
+def test_one_loop_in_a_file_named_by_its_date(tmp_path):
+    rows = [["w", "G"], *([w, f"{g:.12f}"] for w, g in zip(OMEGA, G[:, 0, 0], strict=True))]
+    for rows_, name in ((rows, "a.csv"), (wide(elements=[(0, 0)]), "12_05_run.csv")):
+        assert ft.load_plant(write(tmp_path, rows_, name)).static_gain.item() == pytest.approx(12.8)
+
+
+def test_names_in_a_code_page_are_pointed_out(tmp_path):
+    plant = ft.load_plant(write(tmp_path, long(("Tête", "Pied")), encoding="cp1252"))
+    assert plant.outputs == ("Tête", "Pied")
+    assert "Windows-1252" in plant.notes[-1]
+
+
 def test_an_analyser_export_and_its_180_degree_offset(tmp_path):
     rows = single(0, 1, db="Trace 1: Gain: Magnitude (dB)", deg="Trace 2: Gain: Phase (°)")
     rows = [[*row, "Coherence" if k == 0 else 0.99] for k, row in enumerate(rows)]
@@ -238,6 +250,9 @@ def changed(rows, row, column, cell):
         (changed(wide(), 5, 2, "n/a"), "line 6 of 'data.csv', column 3, which holds 'n/a'"),
         (changed(wide(), 5, 2, "NaN"), "line 6"),
         (changed(wide(), 5, 0, "#DIV/0!"), "line 6"),
+        (changed(wide(), 1, 0, "#DIV/0!"), "line 2"),
+        (changed(changed(single(0, 0), 1, 1, "-"), 1, 2, "-"), "line 2"),
+        (wide()[:1], "no numbers"),
         (changed(wide(), 5, 2, ""), "line 6 .* is empty"),
         (changed(wide(), 5, 2, "1e999"), "too large"),
         (changed(wide(), 5, 0, OMEGA[3]), "appears twice"),
@@ -247,6 +262,7 @@ def changed(rows, row, column, cell):
         (wide(elements=ELEMENTS[:3]), "nothing for output '2' and input '2'"),
         (wide(db="Loop {}{}x gain (dB)", deg="Loop {}{}x phase (°)"), "unclear which element"),
         (wide(db="G{}{} gain (abs)", deg="G{}{} phase (°)"), "Is it in dB"),
+        (wide("log10 frequency (Hz)"), "scaled frequency"),
         (wide()[:4], "too few"),
         ([*wide(), [5, *range(9)]], "10 cells at line 122"),
         (long((1, 3)), "without gaps"),
