@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from freqtune.analysis.cross_check import cross_check
 from freqtune.analysis.mu import MuBounds, mu
 from freqtune.analysis.report import Report
 from freqtune.cli.console import print_json, print_text, say
@@ -99,10 +100,12 @@ def verify(
     if with_interaction:
         parts["interaction"] = interaction(plant)
     if checked:
-        parts["cross_check"] = _cross_check(report)
+        parts["cross_check"] = cross_check(plant, report.controller)
     if as_json:
         for warning in report.warnings:
             warn(warning)
+        if checked and parts["cross_check"].figures and not parts["cross_check"].agrees:
+            warn("python-control disagrees on some figures; see cross_check in the output.")
         data = {name: part and part.to_dict() for name, part in parts.items()}
         print_json({"controller": report.controller.to_dict()} | data)
     else:
@@ -122,16 +125,6 @@ def _checked_view(view: str | None, plot: Path | None, weights: dict[str, Any]) 
     if view == "mu" and not weights:
         raise InputError("--view mu needs a weight; give --uncertainty, --performance or both.")
     return view
-
-
-def _cross_check(report: Report) -> Any:
-    from freqtune.analysis.cross_check import cross_check
-
-    try:
-        return cross_check(report.plant, report.controller)
-    except UnstableLoopError:
-        say("There is no cross-check, since the loop is not stable.")
-        return None
 
 
 def _save_plot(path: Path, view: str, report: Report, bounds: MuBounds | None) -> None:

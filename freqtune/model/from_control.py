@@ -1,5 +1,6 @@
 """Dynamics from python-control systems."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -53,9 +54,9 @@ def dynamics_from_state_space(a: Any, b: Any, c: Any, d: Any, delays: RealArray)
     direct = [checked_term(i, j, d[i, j], 1.0, 0.0) for i, j in np.ndindex(shape)]
     if not a.size:
         return _delayed(RationalDynamics(shape, direct), delays)
-    a, (scale, _) = matrix_balance(a, permute=False, separate=True)
-    b, c = b / scale[:, None], c * scale
-    modes = _modes(a)
+    balanced, (scale, _) = matrix_balance(a, permute=False, separate=True)
+    modes = _modes(balanced, a)
+    a, b, c = balanced, b / scale[:, None], c * scale
     sizes = np.abs(modes[modes != 0]) if modes.any() else np.ones(1)
     s = np.geomspace(sizes.min() / 10, sizes.max() * 3, 25) * np.exp(1.3j)
     expected = np.array([c @ np.linalg.solve(point * np.eye(len(a)) - a, b) + d for point in s])
@@ -91,24 +92,33 @@ def _delayed(dynamics: RationalDynamics, delays: RealArray) -> RationalDynamics:
     )
 
 
-def _modes(a: RealArray) -> ComplexArray:
-    """Eigenvalues, with those that rounding moved off the origin put back."""
-    modes = np.linalg.eigvals(a).astype(complex)
-    order, norm = np.argsort(np.abs(modes)), np.linalg.norm(a, 2)
-    # Rounding moves a double zero by 1e-8, but leaves the null spaces that make it up.
-    rest, zeros = a, 0
-    while len(rest):
-        _, values, vh = np.linalg.svd(rest)
-        kept = vh[values > 1e-14 * len(a) * norm]
-        if len(kept) == len(rest):
-            break
-        rest = kept @ rest @ kept.T
-        # It also spreads the copies evenly around the origin, unlike truly slow poles.
-        smallest = modes[order[: len(a) - len(rest)]]
-        if abs(smallest.sum()) <= 1e-13 * norm:
-            zeros = len(smallest)
+def _modes(balanced: RealArray, given: RealArray) -> ComplexArray:
+    """Eigenvalues, with those that rounding moved off the origin put back.
+
+    Balancing can blow rounding up to 1e-8, so the matrix is also looked at as it was given.
+    """
+    modes = np.linalg.eigvals(balanced).astype(complex)
+    order, zeros = np.argsort(np.abs(modes)), 0
+    scale = max(np.linalg.norm(balanced, 2), min(np.linalg.norm(given, 2), 1.0))
+    for count in (*_nested_nullities(balanced), *_nested_nullities(given)):
+        # Rounding spreads a repeated zero evenly around the origin, unlike truly slow poles.
+        smallest = modes[order[:count]] / (scale or 1.0)
+        if abs(smallest.sum()) <= 1e-13 and abs(smallest[-1]) ** count <= 1e-13:
+            zeros = max(zeros, count)
     modes[order[:zeros]] = 0
     return modes
+
+
+def _nested_nullities(a: RealArray) -> Iterator[int]:
+    """Those of A, A^2 and so on. Rounding moves a double zero by 1e-8, but leaves these."""
+    rest, negligible = a, 1e-14 * len(a) * np.linalg.norm(a, 2)
+    while len(rest):
+        _, values, vh = np.linalg.svd(rest)
+        kept = vh[values > negligible]
+        if len(kept) == len(rest):
+            return
+        rest = kept @ rest @ kept.T
+        yield len(a) - len(rest)
 
 
 def _factored_terms(

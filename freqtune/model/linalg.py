@@ -91,7 +91,27 @@ def perron_root(matrices: RealArray) -> RealArray:
     if size == 2:
         a, d = matrices[..., 0, 0], matrices[..., 1, 1]
         return (a + d) / 2 + np.sqrt(((a - d) / 2) ** 2 + matrices[..., 0, 1] * matrices[..., 1, 0])
+    if size == 3:
+        root = _perron_root_3x3(matrices)
+        # Outside this range, the sixth powers in the formula overflow or vanish.
+        if ((root > 1e-45) & (root < 1e45)).all():
+            return root
     return spectral_radius(matrices)
+
+
+def _perron_root_3x3(m: RealArray) -> RealArray:
+    """The largest root of the characteristic cubic, ten times faster than eigenvalues."""
+    (a, b, c), (d, e, f), (g, h, i) = np.moveaxis(m, (-2, -1), (0, 1))
+    with np.errstate(all="ignore"):
+        mean = (a + e + i) / 3
+        a, e, i, bd, cg, fh = a - mean, e - mean, i - mean, b * d, c * g, f * h
+        square = ((a * a + e * e + i * i) / 2 + bd + cg + fh) / 3
+        half = (a * (e * i - fh) - e * cg - i * bd + b * f * g + c * d * h) / 2
+        excess = half * half - square**3
+        lone = np.cbrt(half + np.sqrt(np.abs(excess)))
+        turn = np.arctan2(np.sqrt(np.abs(excess)), half) / 3
+        one_real = (excess > 0) & (half > 0)
+        return mean + np.where(one_real, lone + square / lone, 2 * np.sqrt(square) * np.cos(turn))
 
 
 def spectral_radius(matrices: ComplexArray) -> RealArray:
@@ -146,6 +166,11 @@ def rank(matrix: ComplexArray, tolerance: float = RANK_TOLERANCE) -> int:
         one, other = matrix[0, 0] * matrix[1, 1], matrix[0, 1] * matrix[1, 0]
         if abs(one - other) > 1e4 * tolerance * (abs(one) + abs(other)):
             return 2
+    elif matrix.shape[0] == matrix.shape[1]:
+        # The relative gains tell how much relative errors in the entries move the determinant.
+        with np.errstate(all="ignore"):
+            if np.abs(matrix * inverse(matrix).T).sum() * 1e4 * tolerance < 1:
+                return len(matrix)
     rows, columns = equilibrate(matrix)
     values = np.linalg.svd(matrix / np.outer(rows, columns), compute_uv=False)
     return int((values > tolerance * values[0]).sum())

@@ -1,0 +1,47 @@
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import freqtune as ft
+
+S = 1j * np.array([0.01, 1, 50])
+
+
+def test_the_stored_and_standard_forms():
+    assert ft.PID(1, 2, 3, 4).response(S.imag)[:, 0, 0] == approx(1 + 2 / S + 3 * S / (4 * S + 1))
+    standard = ft.PID.from_standard(2, 5, 0.5, 10).response(S.imag)[:, 0, 0]
+    assert standard == approx(2 * (1 + 1 / (5 * S) + 0.5 * S / (0.05 * S + 1)))
+    assert ft.PID.from_standard(2, math.inf) == ft.PID(2, 0)
+
+
+def test_gains_broadcast_and_cannot_be_changed():
+    pid = ft.PID([[1, 2, 3]], 0.5)
+    assert (pid.shape, pid.ki.tolist()) == ((1, 3), [[0.5] * 3])
+    assert ft.PID.diagonal([1, 2], 3) == ft.PID([[1, 0], [0, 2]], 3 * np.eye(2))
+    with pytest.raises(ValueError, match="read-only"):
+        pid.kp[0, 0] = 0
+
+
+def test_a_smith_predictor_as_one_feedback_controller():
+    pi, inner = 2 + 1 / S, 3 * (1 - np.exp(-5 * S)) / (4 * S + 1)
+    smith = ft.SmithPredictor(ft.PID(2, 1), 3, 4, 5)
+    assert smith.response(S.imag)[:, 0, 0] == approx(pi / (1 + pi * inner))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: ft.PID([1, 2], 1), "PID.diagonal"),
+        (lambda: ft.PID(np.eye(2), np.eye(3)), "2 x 2"),
+        (lambda: ft.PID(math.nan, 1), "NaN"),
+        (lambda: ft.PID(1j, 1), "real"),
+        (lambda: ft.PID("1", 1), "numbers"),
+        (lambda: ft.PID(1, 1, 1, -1), "negative"),
+        (lambda: ft.SmithPredictor(ft.PID(1, 1), 1, 0, 1), "lags above 0"),
+    ],
+)
+def test_bad_input(build, message):
+    with pytest.raises(ft.InputError, match=message):
+        build()

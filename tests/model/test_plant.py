@@ -1,0 +1,132 @@
+import math
+
+import control as ct
+import numpy as np
+import pytest
+from pytest import approx
+
+import freqtune as ft
+from freqtune.model.dynamics import Pole
+
+OMEGA = np.geomspace(1e-3, 10, 30)
+GAIN, LAG, DELAY = np.array(
+    [[[1, -2, 0], [3, 4, 5]], [[6, 7, 1], [8, 9, 10]], [[1, 0, 2], [3, 0.5, 4]]]
+)
+
+
+def lags(s):
+    s = np.asarray(s)[..., None, None]
+    return GAIN * np.exp(-DELAY * s) / (LAG * s + 1)
+
+
+NUM, DEN = GAIN[..., None].tolist(), np.stack([LAG, np.ones_like(LAG)], axis=-1).tolist()
+TEXTS = [
+    [f"{k} exp(-{d}s)/({t}s+1)" for k, t, d in zip(*rows, strict=True)]
+    for rows in zip(GAIN, LAG, DELAY, strict=True)
+]
+BUILDERS = {
+    "parse": lambda: ft.Plant.parse(TEXTS),
+    "coefficients": lambda: ft.Plant.from_coefficients(NUM, DEN, DELAY),
+    "tables": lambda: ft.Plant.from_tables(GAIN, LAG, DELAY),
+    "function": lambda: ft.Plant.from_function(lags),
+    "scalar function": lambda: ft.Plant.from_function(lambda s: lags(complex(s)).tolist()),
+    "tf": lambda: ft.Plant.from_control(ct.tf(NUM, DEN), DELAY),
+    "ss": lambda: ft.Plant.from_control(
+        ct.ss(
+            np.diag(-1 / LAG.ravel()),
+            np.tile(np.eye(3), (2, 1)),
+            np.repeat(np.eye(2), 3, axis=1) * (GAIN / LAG).ravel(),
+            0,
+        ),
+        DELAY,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", BUILDERS)
+def test_every_constructor_gives_the_same_plant(kind):
+    plant = BUILDERS[kind]()
+    assert (plant.shape, plant.inputs, plant.dynamics.poles) == ((2, 3), ("u1", "u2", "u3"), ())
+    assert plant.response(OMEGA) == approx(lags(1j * OMEGA))
+    assert plant.static_gain == approx(GAIN)
+    assert plant.dynamics.moments(2)[1] == approx(-GAIN * (LAG + DELAY))
+    assert plant.dynamics.delays == approx(DELAY * (GAIN != 0), abs=0.01)
+
+
+def test_frequency_response_data_from_python_control():
+    omega = np.geomspace(0.01, 100, 200)
+    plant = ft.Plant.from_control(ct.frd(ct.tf(2, [3, 1]), omega), delay=0.01)
+    assert plant.response([1])[0, 0, 0] == approx(2 * np.exp(-0.01j) / (3j + 1), rel=1e-4)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_integrators_survive_any_state_coordinates(order, seed):
+    system = ct.ss(ct.tf([1, 1], [1, 2] + [0] * order))
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=system.A.shape))[0]
+    turned = ct.ss(turn @ system.A @ turn.T, turn @ system.B, system.C @ turn.T, 0)
+    for form in (system, turned, ct.tf(turned)):
+        plant = ft.Plant.from_control(form)
+        assert plant.dynamics.poles == (Pole(0j, order),)
+        assert plant.static_gain[0, 0] == math.inf
+
+
+@pytest.mark.parametrize("den", [[1, 1 + 1e-9, 1e-9], [1, 1, 1e-8, 1e-8], [1, 3e5, 3e10, 1e15]])
+def test_slow_poles_are_not_taken_for_integrators(den):
+    for form in (ct.tf(den[-1], den), ct.ss(ct.tf(den[-1], den))):
+        assert ft.Plant.from_control(form).static_gain[0, 0] == approx(1)
+
+
+def test_rounding_in_a_numerator_adds_no_integrator():
+    plant = ft.Plant.from_coefficients([1, 2, 3e-15], [1, 5, 0, 0])
+    assert plant.dynamics.poles == (Pole(0j, 1),)
+
+
+def test_a_long_chain_of_tanks():
+    a = np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40)
+    system = ct.ss(a, np.eye(40)[:, :1], np.eye(40)[3:4], 0)
+    assert ft.Plant.from_control(system).response(OMEGA)[:, 0, 0] == approx(system(1j * OMEGA))
+
+
+def test_perturbed_plants():
+    plant = ft.Plant.parse("2 (3s+1) exp(-s)/(s (5s+1))").perturbed(gain=2, lag=1.2, delay=3)
+    s = 1j * OMEGA
+    assert plant.response(OMEGA)[:, 0, 0] == approx(
+        4 * (3 * s + 1) * np.exp(-3 * s) / (s * (6 * s + 1))
+    )
+
+
+def test_the_grid_closes_in_on_a_resonance():
+    plant = ft.Plant.parse("1/(s^2 + 2e-5s + 1.21)")
+    assert np.abs(plant.response(plant.frequencies())).max() == approx(1 / 2.2e-5, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: ft.Plant.parse([["1", "2"], ["3"]]), "entries"),
+        (lambda: ft.Plant.parse([[None]]), "text or a number"),
+        (lambda: ft.Plant.parse("1", inputs=["a", "b"]), "1 names"),
+        (lambda: ft.Plant.parse([["1", "2"]], inputs=["a", "a"]), "must differ"),
+        (lambda: ft.Plant.from_coefficients([1], [0]), "denominator"),
+        (lambda: ft.Plant.from_coefficients([1], [1, math.nan]), "NaN"),
+        (lambda: ft.Plant.from_coefficients([1], [1, 1], -1), "negative"),
+        (lambda: ft.Plant.from_coefficients(NUM, [1, 1]), "2 x 3"),
+        (lambda: ft.Plant.from_tables(1, -1), "unstable element"),
+        (lambda: ft.Plant.from_tables(GAIN, LAG.T), "2 x 3"),
+        (lambda: ft.Plant.from_tables(np.ones((101, 1)), 1), "limit"),
+        (lambda: ft.Plant.from_function(3), "function of s"),
+        (lambda: ft.Plant.from_function(lambda s: np.exp(s) / (s + 1)), "negative"),
+        (lambda: ft.Plant.from_function(lambda s: math.nan), "NaN"),
+        (lambda: ft.Plant.from_control("1/s"), "python-control"),
+        (lambda: ft.Plant.from_control(ct.tf(1, [1, 1], 0.1)), "discrete"),
+        (
+            lambda: ft.Plant.from_control(ct.ss(np.diag([1, -1]), [[0], [1]], [[1, 1]], 0)),
+            "no controller",
+        ),
+        (lambda: ft.Plant.parse("1").response([-1]), "negative"),
+    ],
+)
+def test_bad_input(build, message):
+    with pytest.raises(ft.InputError, match=message):
+        build()
