@@ -6,7 +6,7 @@ import freqtune as ft
 
 
 def coupled_plant(size: int, seed: int, coupling: float = 0.6) -> ft.Plant:
-    """First-order elements with delays, whose cross gains are about `coupling` of the direct ones."""
+    """First-order elements with delays. `coupling` is the spread of the cross gains."""
     random = np.random.default_rng([size, seed])
     shape = size, size
     gain = coupling * random.normal(size=shape)

@@ -1,24 +1,26 @@
 """The default method: the column iteration where it works, the trust-region search where not."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from freqtune.errors import InfeasibleError, SolverError
-from freqtune.model.arrays import ComplexArray, RealArray
-from freqtune.model.controllers import PID
+from freqtune.errors import InfeasibleError, SolverError, UnboundedError
+from freqtune.model.arrays import ComplexArray
 from freqtune.solvers.lp import LinearSolver
 from freqtune.tuning.design import Design, checked_design
-from freqtune.tuning.eltf.columns import structure_for
 from freqtune.tuning.eltf.fallback import search_together
-from freqtune.tuning.eltf.iteration import ColumnIteration, Samples, Solved
-from freqtune.tuning.eltf.task import CAP_ADVICE, Task
+from freqtune.tuning.eltf.filters import fixed_filters, passes_high_frequencies, require_own_lag
+from freqtune.tuning.eltf.iteration import TOLERANCE, ColumnIteration, Samples, Solved
+from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.search.band_edge import band_edge_warnings
-from freqtune.tuning.search.terms import bandwidths
 
 _SLOW_PASSES = 8
 _SIZES_TO_POLISH = range(3, 11)
+_MOST_FREED_VARIABLES = 140
+"""Past this, the joint search over separate kp and kd takes minutes."""
 _WORTH_IT = 0.01
 
 
@@ -30,12 +32,9 @@ def checked_eltf(
     start: ComplexArray | None = None,
 ) -> Design:
     """A design that is stable and within its lines and caps."""
-    if task.max_gain is not None and task.tf is None:
-        task = replace(task, tf=_filters_under_gain_cap(task, solver, samples))
-    solved = _solve(task, solver, samples, start)
-    capped = task.crossover is not None or task.max_gain is not None
+    solved = _solve_with_filters(task, solver, samples, start)
     safe = (1 - task.lines.ell) * task.lines.sine
-    refuse_from = np.inf if capped else 1.5
+    refuse_from = np.inf if task.is_capped else 1.5
     return checked_design(
         solved.loop,
         method="eltf",
@@ -45,60 +44,106 @@ def checked_eltf(
         converged=solved.converged,
         stop_reason=solved.reason,
         notes=task.structure.notes,
-        warnings=band_edge_warnings(solved.loop, safe, CAP_ADVICE, refuse_from=refuse_from),
+        warnings=band_edge_warnings(solved.loop, safe, task.cap_advice, refuse_from=refuse_from),
     )
 
 
-def _solve(
-    task: Task, solver: LinearSolver, samples: Samples, start: ComplexArray | None = None
+def _solve_with_filters(
+    task: Task, solver: LinearSolver, samples: Samples, start: ComplexArray | None
 ) -> Solved:
+    """Tie each filter to its derivative time, unless the gain at high frequency is what binds.
+
+    A tied filter gives every PID 21 times its proportional gain there, however small kd is.
+    """
+    if not task.structure.has_derivative:
+        return _solve(task, solver, samples, start)
+    if task.tf is not None:
+        try:
+            return _solve(task, solver, samples, start)
+        except SolverError as error:
+            raise SolverError(f"{error} A larger tf, or none given, may also help.") from None
+    if not passes_high_frequencies(task.structure.plant):
+        if task.max_gain is None:
+            with suppress(SolverError):
+                return _solve(task, solver, samples, start)
+        else:
+            with suppress(SolverError, UnboundedError):
+                free = _solve(replace(task, max_gain=None), solver, samples, start)
+                cap = task.limits(free.pid.tf.max(axis=0))[-1].check(free.loop, TOLERANCE)
+                if cap.excess <= TOLERANCE:
+                    return replace(free, achievements=free.achievements + cap.achievements)
+    plain = _solve(task.narrowed(form="pi"), solver, samples, start)
+    found = [replace(plain, reason=f"{plain.reason} It is PI: a derivative gained under 1 %.")]
+    for tf in fixed_filters(plain.loop, samples.omega):
+        with suppress(SolverError, InfeasibleError, UnboundedError):
+            solved = _solve(replace(task, tf=tf), solver, samples, start, plain)
+            # Each filter is faster than the last, and must earn the noise that it lets through.
+            if _strength(task, solved) > _strength(task, found[-1]) + _WORTH_IT:
+                found.append(solved)
+                continue
+        if len(found) > 1:
+            break
+    return found[-1]
+
+
+def _solve(
+    task: Task,
+    solver: LinearSolver,
+    samples: Samples,
+    start: ComplexArray | None = None,
+    as_pi: Solved | None = None,
+) -> Solved:
+    """`as_pi` is the same task's PI design, if that is known already."""
     structure, iteration = task.structure, ColumnIteration(task, solver, samples)
     try:
         solved = iteration.run(start)
     except SolverError:
         solved = None
-    guesses, tf = [step.controller for step in iteration.history[-4:]], iteration.tf
-    if structure.decoupling == "integral":
-        # Freeing kp and kd must never lower the integral gains, but selfish columns can.
-        narrower = structure_for(structure.plant, structure.form, "all")
-        decoupled = _solve(replace(task, structure=narrower), solver, samples).pid
-        if solved is None or _strength(task, solved.pid) < _strength(task, decoupled):
-            solved, guesses = None, [*guesses, decoupled]
-            tf = np.where(decoupled.tf.any(axis=0), decoupled.tf.max(axis=0), tf)
-    # Columns that are slow to agree hinder each other, and can gain by moving together.
+    # Columns that are slow to agree hinder each other, and can gain by moving together. So can
+    # columns whose kp and kd are not decoupled, since each then disturbs the others freely.
     hindered = iteration.longest_run >= _SLOW_PASSES and len(structure.columns) in _SIZES_TO_POLISH
-    if solved is not None and not hindered:
+    freed = structure.decoupling == "integral"
+    if solved is not None and not hindered and not freed:
         return solved
-    history = iteration.history
+    known = [solved] if solved else []
+    known += _narrower_designs(task, solver, samples, as_pi)
+    best = max(known, key=lambda one: _strength(task, one), default=None)
+    if best is not None and freed and len(structure.space.term) > _MOST_FREED_VARIABLES:
+        return best
+    history, tf = iteration.history, iteration.tf
+    guesses = [step.controller for step in history[-4:]]
+    if best is not None:
+        guesses.append(best.pid)
+        tf = np.where(best.pid.tf.any(axis=0), best.pid.tf.max(axis=0), tf)
     try:
-        outcome = search_together(task, iteration.samples.omega, tf, history, guesses)
-    except (InfeasibleError, SolverError):
-        if solved is None:
+        joint = search_together(task, iteration.samples.omega, tf, history, guesses)
+    except (InfeasibleError, SolverError) as error:
+        # A PID that cannot be checked needs other filters, which are the caller's to choose.
+        if best is None or (isinstance(error, SolverError) and solved is None and not freed):
             raise
-        return solved
-    reason = f"The column iteration gave way to the trust-region search. {outcome.reason}"
-    joint = Solved(
-        outcome.loops[0], outcome.achievements, tuple(history), outcome.converged, reason
-    )
-    if solved is None or _strength(task, joint.pid) > _strength(task, solved.pid) + _WORTH_IT:
+        return best
+    if solved is None:
+        require_own_lag(task, solver, joint.loop, samples.omega)
+    # An answer from the columns alone is kept unless the search gains something that counts.
+    least_gain = _WORTH_IT if best is solved else -_WORTH_IT / 10
+    if best is None or _strength(task, joint) > _strength(task, best) + least_gain:
         return joint
-    return solved
+    return best
 
 
-def _strength(task: Task, pid: PID) -> float:
-    """The logarithm of the loops' mean integral gain."""
-    return float(np.log(np.diag(task.structure.plant.static_gain @ pid.ki)).mean())
+def _narrower_designs(
+    task: Task, solver: LinearSolver, samples: Samples, as_pi: Solved | None
+) -> Iterator[Solved]:
+    """Designs with fewer free gains. More freedom must never lower the integral gains."""
+    if task.structure.decoupling == "integral":
+        with suppress(InfeasibleError, SolverError):
+            solved = _solve(task.narrowed(decoupling="all"), solver, samples)
+            yield replace(solved, reason=f"{solved.reason} Every term is decoupled.")
+    if task.structure.has_derivative:
+        with suppress(InfeasibleError, SolverError):
+            yield as_pi or _solve(task.narrowed(form="pi"), solver, samples)
 
 
-def _filters_under_gain_cap(task: Task, solver: LinearSolver, samples: Samples) -> RealArray:
-    """A tenth of each PI loop's response time.
-
-    A filter tied to the derivative time would give every PID 21 times its proportional gain at
-    high frequency, and leave the cap nothing to choose.
-    """
-    structure, unused = task.structure, np.ones(len(task.structure.columns))
-    if not any(column.has_derivative for column in structure.columns):
-        return unused
-    plain = structure_for(structure.plant, "pi", structure.decoupling)
-    loop = _solve(replace(task, structure=plain, tf=unused), solver, samples).loop
-    return 0.1 / np.minimum(bandwidths(loop.at(samples.omega)), samples.omega[-1])
+def _strength(task: Task, solved: Solved) -> float:
+    """The logarithm of the loops' geometric mean integral gain."""
+    return float(np.log(np.diag(task.structure.plant.static_gain @ solved.pid.ki)).mean())

@@ -60,6 +60,10 @@ class Structure:
             len(self.columns),
         )
 
+    @cached_property
+    def has_derivative(self) -> bool:
+        return any(column.has_derivative for column in self.columns)
+
     def split(self, x: RealArray) -> list[RealArray]:
         """The variables of each column."""
         return [x[self.space.column == j] for j in range(len(self.columns))]
@@ -105,7 +109,9 @@ def _inverse_static_gain(plant: Plant) -> RealArray:
         )
     gain, poles = plant.static_gain, plant.dynamics.poles
     if plant.dynamics.unlocated_poles or any(pole.location for pole in poles):
-        where = next((f" (a pole at {p.location:.3g})" for p in poles if p.location), "")
+        worst = max((p.location for p in poles if p.location), key=lambda s: s.real, default=0j)
+        pair = f" ± {abs(worst.imag):.3g}j" if worst.imag else ""
+        where = f" (s = {worst.real + 0.0:.3g}{pair} is a pole)" if worst else ""
         raise InputError(
             f"The ELTF method needs a stable plant; this one is unstable{where}. "
             "Use ft.tune (--method optimise) with a stabilising start."

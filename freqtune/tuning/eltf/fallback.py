@@ -1,17 +1,19 @@
 """The sure path: all columns move together from a low gain, and every step is stable."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
 
-from freqtune.errors import InfeasibleError
+from freqtune.errors import InfeasibleError, SolverError
 from freqtune.model.arrays import IndexArray, RealArray
-from freqtune.model.controllers import PID
+from freqtune.model.controllers import PID, split_controller
 from freqtune.model.linalg import equilibrate
 from freqtune.tuning.design import Iteration
 from freqtune.tuning.eltf.columns import FILTER_RATIO, Structure
-from freqtune.tuning.eltf.task import CAP_ADVICE, Task
+from freqtune.tuning.eltf.iteration import TOLERANCE, Solved
+from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.search.gains import D, I, LinearLimit
 from freqtune.tuning.search.problem import Demands, Problem
 from freqtune.tuning.search.run import Budget, NoDesignError, Outcome, Search
@@ -20,6 +22,8 @@ from freqtune.tuning.search.terms import Rows, SampledLoop, Term
 _NEAR_THE_LINES = 0.05
 _FILTER_ROUNDS = 5
 _FILTER_DRIFT = 1.3
+_STAGE = "trust region"
+_BACK_OFF = 1, 0.99, 0.9, 0.7, 0.5
 
 
 class _IntegralTime(Term):
@@ -50,7 +54,7 @@ def search_together(
     tf: RealArray,
     history: list[Iteration],
     guesses: Sequence[PID] = (),
-) -> Outcome:
+) -> Solved:
     """Maximise the product of the integral gains, starting with the filters `tf`.
 
     The search starts from the best stable guess that is near the lines, or from a low gain.
@@ -65,11 +69,13 @@ def search_together(
     failure = None
     for x in chain(stable, _low_gain_starts(problem, structure)):
         try:
-            return _follow_filters(task, problem, x, tf, history)
+            return _solved(_follow_filters(task, problem, x, tf, history), history)
         except NoDesignError as error:
             if error.nearest.cut_short:
                 raise KeyboardInterrupt from None
             failure = failure or error
+    if failure is not None and (outcome := _backed_off(problem, failure.nearest.x)):
+        return _solved(outcome, history)
     if failure is None:
         raise InfeasibleError(
             f"No low integral gains stabilise the loops {', '.join(structure.plant.outputs)} "
@@ -78,11 +84,34 @@ def search_together(
     raise InfeasibleError(f"{failure} Lower ell or alpha there, or decouple more.") from None
 
 
+def _solved(outcome: Outcome, history: list[Iteration]) -> Solved:
+    """The search may return an earlier point than its last, and the history ends with it."""
+    loop = outcome.loops[0]
+    last = Iteration(split_controller(loop.controller)[0], math.exp(outcome.cost), _STAGE)
+    repeats = bool(history) and math.isclose(history[-1].cost, last.cost)
+    steps = (*history[: len(history) - repeats], last)
+    reason = f"The column iteration gave way to the trust-region search. {outcome.reason}"
+    return Solved(loop, outcome.achievements, steps, outcome.converged, reason)
+
+
+def _backed_off(problem: Problem, x: RealArray) -> Outcome | None:
+    """Lower gains that pass the check, for a search that stuck just outside its limits."""
+    for trial in (problem.trial(factor * x) for factor in _BACK_OFF):
+        if trial.admissible():
+            loops = trial.closed_loops
+            found = [limit.check(loops[0], TOLERANCE) for limit in problem.demands[0].limits]
+            reason = "It stuck outside the limits, and the gains were lowered to meet them."
+            outcome = Outcome(trial.x, trial.cost, loops, [found], reason=reason)
+            if outcome.excess <= TOLERANCE:
+                return outcome
+    return None
+
+
 def _follow_filters(
     task: Task, problem: Problem, x: RealArray, tf: RealArray, history: list[Iteration]
 ) -> Outcome:
     """Search, and again with new filters for as long as the derivative times move far."""
-    outcome = _search(problem, x, history)
+    outcome = _search(task, problem, x, history)
     for _ in range(_FILTER_ROUNDS if task.tf is None else 0):
         parts = zip(task.structure.columns, task.structure.split(outcome.x.clip(0)), strict=True)
         wanted = np.array([column.filter_for(part) for column, part in parts])
@@ -96,14 +125,14 @@ def _follow_filters(
         if start is None:
             break
         try:
-            outcome = _search(problem, start, history)
-        except NoDesignError:
+            outcome = _search(task, problem, start, history)
+        except (NoDesignError, SolverError):
             break
     return outcome
 
 
-def _search(problem: Problem, x: RealArray, history: list[Iteration]) -> Outcome:
-    outcome = Search(problem, Budget(steps=400), history, "trust region", CAP_ADVICE).run(x)
+def _search(task: Task, problem: Problem, x: RealArray, history: list[Iteration]) -> Outcome:
+    outcome = Search(problem, Budget(steps=400), history, _STAGE, task.cap_advice).run(x)
     if outcome.cut_short:
         raise KeyboardInterrupt
     return outcome

@@ -125,7 +125,7 @@ def _iterate(task: Task, solver: LinearSolver, omega: RealArray, start: ComplexA
         converged = sum(recent) == _PASSES_IN_A_ROW
     pid = (history[-1] if converged else min(history, key=lambda step: step.cost)).controller
     at_end = np.abs(published_loops(plant[-1:] @ pid.response(omega[-1:]))[0])
-    if converged and at_end.max() > 1:
+    if at_end.max() > 1 and (converged or ClosedLoop(structure.plant, pid).stability.stable):
         raise too_little_lag(structure.plant.outputs[int(at_end.argmax())], "widen omega")
     times = np.abs(np.divide(pid.kd, pid.kp, out=np.zeros(pid.shape), where=pid.kp != 0))
     filtered = PID(pid.kp, pid.ki, pid.kd, times / FILTER_RATIO)

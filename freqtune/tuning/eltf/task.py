@@ -1,17 +1,15 @@
 """One ELTF design problem: the structure, the margin lines, the filter and the caps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from freqtune.model.arrays import RealArray
 from freqtune.model.controllers import PID
-from freqtune.tuning.eltf.columns import Structure
+from freqtune.tuning.eltf.columns import Structure, structure_for
 from freqtune.tuning.search.gains import D, LinearLimit, P, pid_from
 from freqtune.tuning.search.loop_limits import CrossoverCaps, MarginLines
 from freqtune.tuning.search.terms import Limit
-
-CAP_ADVICE = "set max_crossover (--max-crossover) or max_gain (--max-gain)"
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,24 @@ class Task:
     crossover: CrossoverCaps | None = None
     max_gain: RealArray | None = None
     """The most that |kp| + |kd|/tf of each element may be."""
+
+    @property
+    def is_capped(self) -> bool:
+        return self.crossover is not None or self.max_gain is not None
+
+    @property
+    def cap_advice(self) -> str:
+        """The way to bound a gain that the plant does not, given the caps already set."""
+        if self.crossover is not None:
+            return "lower max_crossover (--max-crossover)"
+        others = " or max_gain (--max-gain)" if self.max_gain is None else ""
+        return f"set max_crossover (--max-crossover){others}"
+
+    def narrowed(self, *, form: str | None = None, decoupling: str | None = None) -> "Task":
+        """The same task with another form or decoupling."""
+        old = self.structure
+        structure = structure_for(old.plant, form or old.form, decoupling or old.decoupling)
+        return replace(self, structure=structure)
 
     def pid(self, x: RealArray, tf: RealArray) -> PID:
         """The controller for all columns' variables and filters."""

@@ -16,7 +16,7 @@ from freqtune.model.arrays import (
     per_element,
     require_choice,
 )
-from freqtune.model.controllers import Controller, evaluate_controller, require_controller
+from freqtune.model.controllers import PID, evaluate_controller, require_controller
 from freqtune.model.grids import merged
 from freqtune.model.plant import Plant, require_plant
 from freqtune.solvers.lp import linear_solver
@@ -32,6 +32,8 @@ from freqtune.tuning.search.grid import working_grid
 from freqtune.tuning.search.loop_limits import CrossoverCaps
 
 STARTS = "inverse", "zero", "plant", "integral"
+_REACH = 100.0
+_WIDEST_GAP = 1.05
 
 
 def tune_eltf(
@@ -43,7 +45,7 @@ def tune_eltf(
     as_published: bool = False,
     solver: str = "highs",
     decoupling: str = "all",
-    start: str | Controller | Design | None = None,
+    start: str | PID | Design | None = None,
     tf: ArrayLike | None = None,
     max_crossover: ArrayLike | None = None,
     max_gain: ArrayLike | None = None,
@@ -59,7 +61,7 @@ def tune_eltf(
     decoupling: the terms that are statically decoupled: "all", "integral", or "none" for a
         diagonal controller.
     start: the first controller: "inverse" (of G(0)), "zero", "plant" (G itself), "integral"
-        (-1/s in every element) or any controller.
+        (-1/s in every element) or any PID or design.
     tf: each loop's derivative filter. By default it is about the derivative time over 20.
     max_crossover: the frequency above which each loop's gain stays under 1.
     max_gain: the most that |kp| + |kd|/tf may be, for all elements or for each.
@@ -68,14 +70,16 @@ def tune_eltf(
     task = task_for(plant, margin, form, decoupling, tf, max_crossover, max_gain)
     back_end = linear_solver(solver)
     grid = None if omega is None else _given_grid(plant, omega)
-    named = start is None or isinstance(start, str)
+    if not isinstance(as_published, bool | np.bool_):
+        raise InputError(f"as_published must be true or false; got {reprlib.repr(as_published)}.")
+    first_pid = None if start is None or isinstance(start, str) else _start_pid(start, plant)
     settings = margin._settings() | json_ready(
         {
             "form": form,
             "decoupling": decoupling,
             "as_published": bool(as_published) or None,
             "solver": None if solver == "highs" else solver,
-            "start": start if named else require_controller(start, plant).to_dict(),
+            "start": start if first_pid is None else first_pid.to_dict(),
             "omega": None if grid is None else _grid_setting(grid),
             "tf": tf,
             "max_crossover": max_crossover,
@@ -140,11 +144,22 @@ def _grid_setting(omega: RealArray) -> Any:
 
 
 def _widened(plant: Plant, given: RealArray | None) -> RealArray:
-    """The user's frequencies and ours beyond them, so that their ends never set a gain."""
+    """The user's frequencies and ours wherever they leave a gap, so that they set no gain."""
     own = working_grid(plant.dynamics)
     if given is None:
         return own
-    return merged(given, own if len(given) < 100 else own[(own < given[0]) | (own > given[-1])])
+    # Frequencies far outside the plant's range add nothing but overflow.
+    given = given[(given > own[0] / _REACH) & (given < own[-1] * _REACH)]
+    edges = np.concatenate([[own[0] / _REACH], given, [own[-1] * _REACH]])
+    gaps = (edges[1:] / edges[:-1])[np.searchsorted(given, own)]
+    return merged(given, own[gaps > _WIDEST_GAP])
+
+
+def _start_pid(start: Any, plant: Plant) -> PID:
+    controller = require_controller(start, plant)
+    if not isinstance(controller, PID):
+        raise InputError("start must be a PID without a Smith predictor, or the name of a start.")
+    return controller
 
 
 def _start_response(task: Task, start: Any, omega: RealArray) -> ComplexArray | None:
@@ -152,7 +167,7 @@ def _start_response(task: Task, start: Any, omega: RealArray) -> ComplexArray | 
     if start is None:
         return None
     if not isinstance(start, str):
-        return evaluate_controller(require_controller(start, plant), s)
+        return evaluate_controller(_start_pid(start, plant), s)
     require_choice(start, STARTS, "start")
     if start == "plant":
         return plant.dynamics.evaluate(s)
