@@ -1,6 +1,6 @@
 """Dynamics from python-control systems."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -56,19 +56,21 @@ def dynamics_from_state_space(a: Any, b: Any, c: Any, d: Any, delays: RealArray)
         return _delayed(RationalDynamics(shape, direct), delays)
     balanced, (scale, _) = matrix_balance(a, permute=False, separate=True)
     modes = _modes(balanced, a)
-    a, b, c = balanced, b / scale[:, None], c * scale
+    given, (a, b, c) = (a, b, c), (balanced, b / scale[:, None], c * scale)
     sizes = np.abs(modes[modes != 0]) if modes.any() else np.ones(1)
     s = np.geomspace(sizes.min() / 10, sizes.max() * 3, 25) * np.exp(1.3j)
     expected = np.array([c @ np.linalg.solve(point * np.eye(len(a)) - a, b) + d for point in s])
-    for route in ("zeros", "modes") if len(a) <= _MOST_POLYNOMIAL_STATES else ("modes", "zeros"):
+    routes: list[Callable[[], list[Term]]] = [
+        lambda: _factored_terms(a, b, c, d, modes, s, expected),
+        lambda: _factored_terms(*given, d, modes, s, expected),
+    ]
+    place = len(routes) if len(a) <= _MOST_POLYNOMIAL_STATES else 0
+    routes.insert(place, lambda: direct + _modal_terms(a, b, c))
+    for route in routes:
         try:
-            if route == "zeros":
-                terms = _factored_terms(a, b, c, d, modes, s, expected)
-            else:
-                terms = direct + _modal_terms(a, b, c)
+            dynamics = RationalDynamics(shape, route())
         except (InputError, np.linalg.LinAlgError):
             continue
-        dynamics = RationalDynamics(shape, terms)
         error = np.abs(dynamics.evaluate(s) - expected)
         floor = 1e-13 * np.abs(expected).max()
         if (
@@ -140,11 +142,13 @@ def _factored_terms(
         excess = _relative_degree(a, b[:, j], c[i], float(d[i, j]))
         if excess is None:
             continue
-        into, out = np.linalg.norm(b[:, j]) or 1.0, np.linalg.norm(c[i]) or 1.0
+        into, out = ((np.linalg.norm(v) or fastest) / fastest for v in (b[:, j], c[i]))
         pencil = np.block([[a, b[:, [j]] / into], [c[[i]] / out, d[i, j] / (into * out)]])
         with np.errstate(all="ignore"):
             found = eigvals(pencil, mass)
         zeros, kept = [], list(modes)
+        # Rounding in a Markov parameter brings zeros in from infinity.
+        found = found[np.abs(found) < 1e12 * fastest]
         for zero in found[np.argsort(np.abs(found))[: len(a) - excess]]:
             zero = zero if abs(zero) > 1e-13 * fastest else 0
             nearest = min(range(len(kept)), key=lambda k: abs(kept[k] - zero))
@@ -174,7 +178,7 @@ def _relative_degree(a: RealArray, b: RealArray, c: RealArray, d: float) -> int 
 def _modal_terms(a: RealArray, b: RealArray, c: RealArray) -> list[Term]:
     """Partial fractions, which stay accurate where one long polynomial does not."""
     modes, vectors = np.linalg.eig(a)
-    modes = np.where(np.abs(modes) < 1e-14 * np.abs(modes).max(), 0, modes)
+    modes = np.where(np.abs(modes) < 1e-13 * np.abs(modes).max(), 0, modes)
     terms = []
     for mode, out, into in zip(modes, (c @ vectors).T, np.linalg.solve(vectors, b), strict=True):
         for (i, j), residue in np.ndenumerate(np.outer(out, into)):

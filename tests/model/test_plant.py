@@ -77,6 +77,13 @@ def test_slow_poles_are_not_taken_for_integrators(den):
         assert ft.Plant.from_control(form).static_gain[0, 0] == approx(1)
 
 
+@pytest.mark.parametrize("poles", [[-67.3, -1.5, -2.52, 0, 0], [-67.6, -5.57, -2162.6, 0, 0]])
+def test_rounding_in_a_markov_parameter_does_not_spoil_a_double_integrator(poles):
+    system = ct.tf([1e4, 3e3], np.poly(poles))
+    plant = ft.Plant.from_control(ct.ss(system))
+    assert plant.response(OMEGA[15:])[:, 0, 0] == approx(system(1j * OMEGA[15:]), rel=1e-5)
+
+
 def test_rounding_in_a_numerator_adds_no_integrator():
     plant = ft.Plant.from_coefficients([1, 2, 3e-15], [1, 5, 0, 0])
     assert plant.dynamics.poles == (Pole(0j, 1),)
