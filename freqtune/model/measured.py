@@ -77,6 +77,8 @@ class MeasuredDynamics(Dynamics):
         self.given_static_gain = (
             None if static_gain is None else per_element(static_gain, self.shape, "static_gain")
         )
+        if np.abs(0 if static_gain is None else static_gain).max() > _RANGE:
+            raise InputError("static_gain is too extreme to compute with. Check its units.")
 
     def evaluate(self, s: ComplexArray) -> ComplexArray:
         omega = s.imag

@@ -189,12 +189,14 @@ TUNERS = {
     "blt": lambda plant: ft.tune_blt(plant),
     "centralized": lambda plant: ft.tune_centralized_pi(plant),
     "moment": lambda plant: ft.tune_moment(plant),
+    "optimised": lambda plant: ft.tune(plant, form="pi"),
 }
+CASES = [(name, tuner) for name in ("wood_berry", "isp_reactor") for tuner in TUNERS]
+CASES += [(name, tuner) for name in ("ogunnaike_ray", "hvac") for tuner in list(TUNERS)[:-1]]
 
 
 @pytest.mark.filterwarnings("ignore::freqtune.FreqtuneWarning")
-@pytest.mark.parametrize("tuner", TUNERS)
-@pytest.mark.parametrize("name", ["wood_berry", "isp_reactor", "ogunnaike_ray", "hvac"])
+@pytest.mark.parametrize(("name", "tuner"), CASES)
 def test_a_design_from_noisy_data_keeps_its_margins_on_the_true_plant(name, tuner):
     plant = ft.load_plant(name)
     omega = np.geomspace(3e-4, 10, 300) / plant.dynamics.delays.min()

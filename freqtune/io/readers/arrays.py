@@ -218,6 +218,8 @@ def state_space(*matrices: Any) -> tuple[RealArray, RealArray, RealArray, RealAr
     a, b, c, d, e = (
         np.atleast_2d(real_array(m, n)) for m, n in zip(matrices, "ABCDE", strict=True)
     )
+    if max(np.abs(matrix).max(initial=0) for matrix in (a, b, c, d, e)) > 1e100:
+        raise InputError("The state-space matrices are too extreme to compute with.")
     if not a.size and d.size and d.ndim == 2:
         return np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0)), d
     states = len(a)
@@ -276,7 +278,8 @@ def _measured(arrays: _Arrays, time: str | None, labels: dict[str, Any], reading
 
 def delayed(values: ComplexArray, omega: RealArray, delays: RealArray) -> ComplexArray:
     """Samples shaped (frequency, output, input), with a delay added to each element."""
-    return values * np.exp(-1j * omega[:, None, None] * delays)
+    with np.errstate(all="ignore"):
+        return values * np.exp(-1j * omega[:, None, None] * delays)
 
 
 def _frequency_first(values: ComplexArray, count: int) -> ComplexArray:

@@ -1,6 +1,7 @@
 """MATLAB's .mat files: plain arrays through SciPy, and objects or version 7.3 through mat-io."""
 
 import io
+import math
 import struct
 import warnings
 import zlib
@@ -68,14 +69,22 @@ def _variables(content: bytes, path: Path) -> Mapping[str, Any]:
             if is_hdf5 or has_objects:
                 variables = _through_mat_io(path, is_hdf5)
             else:
-                from scipy.io import loadmat
-
-                variables = loadmat(io.BytesIO(content))
+                variables = _through_scipy(content)
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"This is not a readable MAT-file ({error}). Save it again.") from None
     return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _through_scipy(content: bytes) -> Mapping[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    # A cell array is allocated as its header claims, before its content is read.
+    for name, shape, kind in whosmat(io.BytesIO(content)):
+        if kind in ("cell", "struct"):
+            limits.require_at_most(math.prod(shape), limits.FILE_BYTES // 8, f"cells in {name!r}")
+    return loadmat(io.BytesIO(content))
 
 
 def _through_mat_io(path: Path, is_hdf5: bool) -> Mapping[str, Any]:

@@ -196,13 +196,14 @@ def _own_element(sheet: Sheet, header: Header, in_heading: Element | None) -> El
 
 def _data_rows(sheet: Sheet, header: Header) -> list[int]:
     """The rows of data, without comments, repeated headings and a closing remark."""
-    headings = sheet.rows[max(header.start - 4, 0) : header.start]
+    above = sheet.rows[max(header.start - 4, 0) : header.start]
+    headings = [cells for cells in above if not any(map(is_number, cells))]
     rows = [
         row
         for row in range(header.start, len(sheet.rows))
         if not sheet.is_comment(row) and sheet.rows[row] not in headings
     ]
-    while not any(map(is_number, sheet.rows[rows[-1]][:12])):
+    while not any(map(is_number, sheet.rows[rows[-1]])):
         rows.pop()
     for row in rows:
         if any(map(is_number, sheet.rows[row][len(header.headings) :])):

@@ -149,6 +149,15 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch, su
         ft.load_plant(path)
 
 
+def test_a_mat_header_cannot_claim_memory(tmp_path):
+    savemat(tmp_path / "a.mat", {"num": NUM})
+    content = bytearray((tmp_path / "a.mat").read_bytes())
+    content[160:168] = np.array([6000, 6000], np.int32).tobytes()
+    (tmp_path / "a.mat").write_bytes(content)
+    with pytest.raises(ft.InputError, match="cells in 'num' is past the limit"):
+        ft.load_plant(tmp_path / "a.mat")
+
+
 def saved_objects(folder, version="v7", **variables):
     import matio
 

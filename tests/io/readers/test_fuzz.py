@@ -2,7 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import freqtune as ft
@@ -87,6 +87,7 @@ def damaged_tables(draw):
 
 @settings(max_examples=400)
 @given(damaged_tables())
+@example("1;1-1j\nw;G11\n1;1-1j")
 def test_a_damaged_table_is_read_or_refused(folder, text):
     reads_or_refuses(folder / "table.csv", text.encode("utf-8", "replace"))
 
