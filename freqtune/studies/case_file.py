@@ -116,7 +116,7 @@ def _case(path: Path, fields: Mapping[str, Any]) -> Case:
             for k, check in enumerate(_list(table, "checks")):
                 with within(f"check {k + 1}"):
                     checks.append(_check(_table(check, "A check"), plants, scenarios, weights))
-            controllers[name] = _contender(table, tuple(checks), plant, path.parent)
+            controllers[name] = _contender(table, tuple(checks), plant, scenarios, path.parent)
     if not controllers:
         raise InputError('A case needs a controller, such as [controllers.first] method = "imc".')
     plots = []
@@ -173,7 +173,11 @@ def _scenarios(table: Mapping[str, Any], plant: Plant) -> tuple[Scenario, ...]:
 
 
 def _contender(
-    table: Mapping[str, Any], checks: tuple[Check, ...], plant: Plant, folder: Path
+    table: Mapping[str, Any],
+    checks: tuple[Check, ...],
+    plant: Plant,
+    scenarios: Mapping[str, tuple[Scenario, ...]],
+    folder: Path,
 ) -> Contender:
     require_known_keys(table, ("method", "settings", "file", *_GAINS, "checks"), "a controller")
     gains = {name: table[name] for name in _GAINS if name in table}
@@ -184,6 +188,9 @@ def _contender(
         require_choice(table["method"], METHODS, "method")
         settings = _table(table.get("settings", {}), "settings")
         require_known_keys(settings, setting_names(table["method"]), "settings")
+        if isinstance(settings.get("scenario"), str):
+            name = _reference(settings, "scenario", scenarios)
+            settings = {**settings, "scenario": list(scenarios.get(name, ()))}
         return Contender(None, table["method"], settings, checks)
     if gains:
         return Contender(require_controller(controller_from_gains(gains), plant), "", {}, checks)

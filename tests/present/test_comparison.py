@@ -9,8 +9,8 @@ def test_overlays_stable_loops_and_names_the_others():
     given = {"wild": ft.PID(9, 1), "_edgy": ft.PID(3.4, 0.3)}
     figure = ft.plot.comparison(ft.compare(plant, given, methods=["ds", "imc"]))
     assert [text.get_text() for text in figure.legends[0].get_texts()] == [
-        "ds (same as imc)",
-        "imc",
+        "ds",
+        "imc (same as ds)",
         "wild (unstable)",
         " _edgy (unstable when perturbed)",
     ]

@@ -146,3 +146,20 @@ def test_refuses_a_bad_file(run, old, new, message):
 def test_refuses_a_bad_check(run, check, message):
     with pytest.raises(ft.InputError, match=f"controllers.first: check 1: .*{message}"):
         run(CASE + f"checks = [{{ {check} }}]")
+
+
+def test_a_method_can_be_tuned_on_a_named_scenario(run):
+    text = (
+        CASE.replace("2/(5s+1)", "2 exp(-s)/(5s+1)")
+        + """
+    [scenarios.load]
+    horizon = 40
+    loads = [{ channel = "u1" }]
+    [controllers.best]
+    method = "optimise"
+    settings = { objective = "iae", scenario = "load", ms = 1.6, form = "pi" }
+    """
+    )
+    result = run(text)
+    on_load = result.outcome("best", scenario="load").figures["iae"]
+    assert result.designs["best"].objective == pytest.approx(on_load, rel=0.01)

@@ -15,8 +15,8 @@ from freqtune.simulation.run import Run
 from freqtune.studies.compare import Comparison
 
 _MOST_SIGNALS = 6
-_COLOURS = (0, 1, 2, 3, 4, 5, 6, 8, 9)
-"""Matplotlib's cycle without its grey, which the set-points have."""
+_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9", "black", "C7")
+"""Matplotlib's cycle with its grey last, since the set-points are grey."""
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -45,9 +45,10 @@ def comparison(result: Comparison, *, ax: Any = None) -> Figure:
     )
     styles: dict[str, dict[str, Any]] = {
         name: {
-            "color": f"C{_COLOURS[k % len(_COLOURS)]}",
+            "color": _COLOURS[k % len(_COLOURS)],
             "linestyle": _DASHES[(k // len(_COLOURS) + k % 2) % len(_DASHES)],
             "linewidth": 1.2,
+            "zorder": 2 + 1 / (k + 1),
         }
         for k, name in enumerate(result.entries)
     }
@@ -102,4 +103,4 @@ def _legend(result: Comparison, name: str) -> str:
                 f"{name} ({'unstable' if outcome.report.stable is False else 'no run'}{when})"
             )
     twins = [other for other, one in result.entries.items() if one.controller == entry.controller]
-    return label(name if name == twins[-1] else f"{name} (same as {twins[-1]})")
+    return label(name if name == twins[0] else f"{name} (same as {twins[0]})")
