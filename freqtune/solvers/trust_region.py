@@ -11,6 +11,7 @@ import numpy as np
 
 from freqtune.errors import SolverError
 from freqtune.model.arrays import IndexArray, RealArray
+from freqtune.solvers.curvature import Curvature
 from freqtune.solvers.qp import PenalisedQuadratic, QuadraticStep
 
 FEASIBLE = 5e-5
@@ -19,8 +20,10 @@ _WINDOW = 0.15
 """Rows within this of the worst are linearised."""
 _LARGEST_RADIUS = 0.7
 _SMALLEST_RADIUS = 1e-6
-_LARGEST_PENALTY = 3e3
+_USUAL_PENALTY = 10.0
+_LARGEST_PENALTY = 1e3
 _PATIENCE = 8
+_MEMORY = 40
 
 
 class Trial(ABC):
@@ -59,10 +62,10 @@ class TrustRegion:
         self, evaluate: Callable[[RealArray], Trial], x: RealArray, tolerance: float
     ) -> None:
         self._evaluate, self.tolerance = evaluate, tolerance
-        self._penalty = 10.0
+        self._penalty, self._least_penalty = _USUAL_PENALTY, 1.0
         self._damping = 0.0
         self.point = evaluate(x)
-        self._curvature = self.point.metric()
+        self._curvature = Curvature(_MEMORY)
         self.restart()
 
     def restart(self) -> None:
@@ -70,26 +73,21 @@ class TrustRegion:
         self.point = self._evaluate(self.point.x)
         self.multipliers = np.zeros(len(self.point.excess))
         self._radius = 0.3
-        self._fresh_curvature = False
-        self._merits: deque[float] = deque(maxlen=_PATIENCE + 1)
+        self._recent: deque[tuple[float, float]] = deque(maxlen=_PATIENCE + 1)
 
     def advance(self) -> bool:
         """Take a step. False means that the search has converged, or cannot become feasible."""
         while True:
-            self._merits.append(self._merit(self.point))
-            stalled = len(self._merits) > _PATIENCE
-            stalled = stalled and self._merits[0] - self._merits[-1] < self.tolerance * max(
-                1, 5 * self._penalty * self.point.violation
-            )
-            if not stalled and self._step(with_cost=True):
+            self._recent.append((self.point.cost, self.point.violation))
+            if not self._has_stalled() and self._step(with_cost=True):
                 return True
-            self._merits.clear()
+            self._recent.clear()
             self._radius = 0.1
             if self.point.violation <= FEASIBLE or self.restore(4):
                 return False
             if self._penalty >= _LARGEST_PENALTY:
                 return False
-            self._penalty *= 10
+            self._penalty = self._least_penalty = 10 * max(self._penalty, _USUAL_PENALTY / 3)
 
     def restore(self, steps: int) -> bool:
         """Move towards the nearest feasible point, whatever it costs, and say if it was reached."""
@@ -98,6 +96,14 @@ class TrustRegion:
             if self.point.violation <= FEASIBLE or not self._step(with_cost=False):
                 break
         return self.point.violation <= FEASIBLE
+
+    def _has_stalled(self) -> bool:
+        if len(self._recent) <= _PATIENCE:
+            return False
+        first, last = (
+            cost + self._penalty * past for cost, past in (self._recent[0], self._recent[-1])
+        )
+        return first - last < self.tolerance * max(1, 5 * self._penalty * self.point.violation)
 
     def _merit(self, point: Trial, with_cost: bool = True) -> float:
         merit = with_cost * point.cost + self._penalty * point.violation
@@ -110,8 +116,8 @@ class TrustRegion:
         near = here.excess > here.violation * 0.7 - _WINDOW
         rows = np.flatnonzero(near | (self.multipliers > 0))
         jacobian = here.jacobian(rows)
+        curvature = self._curvature.matrix(metric / 2) if with_cost else metric
         while self._radius > _SMALLEST_RADIUS:
-            curvature = self._curvature if with_cost else metric
             model, plan, length = self._plan(curvature, metric, gradient, jacobian, rows)
             promised = self._penalty * (here.violation - plan.excess) - gradient @ plan.step
             if not promised > self.tolerance * 1e-3:
@@ -200,20 +206,11 @@ class TrustRegion:
         plan: QuadraticStep,
     ) -> None:
         self._keep_multipliers(rows, plan)
+        # A penalty far above the multipliers rejects good steps along curved rows.
+        wanted = min(2 * plan.multipliers.sum(), max(3 * _USUAL_PENALTY, self._penalty))
+        if plan.excess < FEASIBLE or self.point.violation < 0.02:
+            self._penalty = max(wanted, 0.7 * self._penalty, self._least_penalty)
         active = plan.multipliers > 0
         change = trial.gradient() - gradient
         change += plan.multipliers[active] @ (trial.jacobian(rows[active]) - jacobian[active])
-        step = trial.x - self.point.x
-        expected = self._curvature @ step
-        predicted, seen = step @ expected, step @ change
-        if not (predicted > 0 and np.isfinite(seen)):
-            return
-        if seen < 0.2 * predicted:
-            # Powell's damping keeps the matrix positive definite.
-            share = 0.8 * predicted / (predicted - seen)
-            change = share * change + (1 - share) * expected
-        self._curvature = (
-            self._curvature
-            + np.outer(change, change) / (step @ change)
-            - np.outer(expected, expected) / predicted
-        )
+        self._curvature.learn(trial.x - self.point.x, change)

@@ -24,6 +24,8 @@ from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, achi
 
 _FAR_BELOW = -0.22
 """Rows that are surely this far under the limit keep their rough value."""
+_RESCALE_FROM = -0.06
+"""Rows under this keep the scalings that they had, which still give an upper bound."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class NormLimit(Limit):
         near = np.flatnonzero(values > _FAR_BELOW)
         if logs is not None and np.isfinite(matrices).all():
             values[near] = log_norm(scaled(matrices[near], blocks, logs[near]), power)
-            near = near[values[near] > _FAR_BELOW]
+            near = near[values[near] > _RESCALE_FROM]
             logs[near] = smooth_scalings(matrices[near], blocks, logs[near], power)
             matrices, self._memory = scaled(matrices, blocks, logs), (loop.omega, logs)
         values[near] = log_norm(matrices[near], power)
@@ -118,11 +120,25 @@ class NormLimit(Limit):
             peak = float(maxima.value.max())
             peak = peak if peak > near else mu_peak(loop, matrix, blocks).value
         else:
-            maxima, peaks = highest_peaks(loop, lambda r: largest_singular_value(matrix(r)), near)
+            maxima, peaks = highest_peaks(
+                loop,
+                lambda r: largest_singular_value(matrix(r)),
+                near,
+                ceiling=lambda bounds: self._ceiling(loop, bounds),
+            )
             peak = float(peaks[0])
         excess, power = peak / self._limit - 1, -1 if self._inverted else 1
         line = achievement(self.name, self._limit**power, peak**power, excess, tolerance)
         return Finding(excess, (line,), maxima.omega[maxima.value > near])
+
+    def _ceiling(self, loop: ClosedLoop, bounds: LoopResponse) -> RealArray:
+        """Tighter than the plain one, as the part that bypasses the plant keeps its signs."""
+        omega, sizes = bounds.omega, np.abs(self._map.matrix(bounds))
+        direct = self._map.matrix(
+            LoopResponse(omega, 0 * bounds.G, loop.controller.response(omega))
+        )
+        split = largest_singular_value(direct) + largest_singular_value(sizes - np.abs(direct))
+        return np.minimum(split, largest_singular_value(sizes))
 
     def _remembered_scalings(self, omega: RealArray, matrices: ComplexArray) -> RealArray:
         if self._memory is None:

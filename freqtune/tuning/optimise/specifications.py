@@ -133,7 +133,7 @@ class _PeakLimit(Specification):
 
 
 class MaxSensitivity(_PeakLimit):
-    """A limit on S, from set-points to errors: a number (Ms), a bound over frequency, or a `weight`."""
+    """A limit on S, from set-points to errors: a number, a bound over frequency or a `weight`."""
 
     _key, _symbol, _map = "ms", "S", SENSITIVITY
 

@@ -8,7 +8,7 @@ import numpy as np
 from freqtune.analysis.loop import ClosedLoop
 from freqtune.errors import InputError
 from freqtune.model.arrays import Mask, RealArray
-from freqtune.model.controllers import PID, split_controller
+from freqtune.model.controllers import PID
 from freqtune.model.plant import Plant
 from freqtune.tuning.design import Iteration
 from freqtune.tuning.linear_margin import LinearMargin
@@ -27,7 +27,13 @@ from freqtune.tuning.search.terms import bandwidths
 WAY_OUT = "limit the control action with ft.MaxControlGain (--mq) or ft.GainBounds"
 _FILTER_SHARE = 0.08
 """A chosen filter's time constant, as a share of the PI loop's response time."""
+_FILTER_DRIFT = 2.5
+_FILTER_ROUNDS = 2
 _SCOUTING = Budget(tolerance=1e-2, steps=20)
+
+
+class UnstableStartError(InputError):
+    """A search cannot begin from an unstable loop."""
 
 
 @dataclass(frozen=True)
@@ -44,33 +50,51 @@ class Stages:
 
     def run(self, start: PID | None, tf: RealArray | None) -> Outcome:
         """Raises NoDesignError if the specifications cannot be met."""
-        none, name = np.zeros(self.mask.shape), "search"
-        if not self.derivative.any():
-            return self._search(self._problem(none), start, self.budget, name)
-        if tf is None:
-            if start is None or not start.kd.any():
-                scouting = replace(
-                    self.budget, tolerance=_SCOUTING.tolerance, steps=_SCOUTING.steps
-                )
-                try:
-                    outcome = self._search(self._problem(none), start, scouting, name)
-                except NoDesignError as error:
-                    if error.nearest.cut_short:
-                        raise
-                    outcome = error.nearest
-                if outcome.cut_short:
-                    return outcome
-                start = pid_from(self._problem(none).space.gains(outcome.x), none)
-            tf = self._chosen_filters(start)
-        return self._search(self._problem(tf * self.derivative), start, self.budget, name)
+        if start is not None:
+            _require_stabilising([ClosedLoop(plant, start) for plant in self.plants])
+        if tf is not None or not self.derivative.any():
+            return self._search(np.zeros(self.mask.shape) if tf is None else tf, start)
+        if start is not None and start.tf.any():
+            return self._search(np.where(start.tf > 0, start.tf, self._filters_for(start)), start)
+        if start is None or not start.kd.any():
+            scouted = self._scout(start)
+            if scouted.cut_short:
+                return scouted
+            start = scouted.pid
+        tf = self._filters_for(start)
+        best = self._search(tf, start)
+        for _ in range(_FILTER_ROUNDS):
+            # The derivative may allow a far faster loop than the PI from which its filter came.
+            wanted = self._filters_for(best.pid)
+            if best.cut_short or not (wanted < tf / _FILTER_DRIFT).any():
+                break
+            tf = np.minimum(tf, wanted)
+            try:
+                outcome = self._search(tf, best.pid)
+            except NoDesignError as error:
+                return replace(best, converged=False) if error.nearest.cut_short else best
+            except UnstableStartError:
+                break
+            if outcome.cost > best.cost:
+                break
+            best = outcome
+        return best
 
-    def _chosen_filters(self, start: PID) -> RealArray:
-        """A start's own filters, and elsewhere one for each output, from the speed of its loop."""
-        loops = [ClosedLoop(plant, start) for plant in self.plants]
-        _require_stabilising(loops)
-        speeds = np.max([bandwidths(loop.response) for loop in loops], axis=0)
+    def _scout(self, start: PID | None) -> Outcome:
+        """A rough PI design, within the limits if a PI can be."""
+        budget = replace(self.budget, tolerance=_SCOUTING.tolerance, steps=_SCOUTING.steps)
+        try:
+            return replace(self, budget=budget)._search(np.zeros(self.mask.shape), start)
+        except NoDesignError as error:
+            if error.nearest.cut_short:
+                raise
+            return error.nearest
+
+    def _filters_for(self, pid: PID) -> RealArray:
+        """One for each output, from the speed of its loop."""
+        speeds = np.max([bandwidths(ClosedLoop(p, pid).response) for p in self.plants], axis=0)
         speeds = np.minimum(speeds, 100 * max(p.dynamics.corners[1] for p in self.plants))
-        return np.where(start.tf > 0, start.tf, _FILTER_SHARE / speeds)
+        return _FILTER_SHARE / speeds
 
     def _problem(self, tf: RealArray) -> Problem:
         contexts = [Context(plant, tf) for plant in self.plants]
@@ -100,12 +124,12 @@ class Stages:
         grids = [working_grid(plant.dynamics) for plant in self.plants]
         return Problem(demands, space, tf, contexts[0].scales, grids, tidy)
 
-    def _search(self, problem: Problem, start: PID | None, budget: Budget, name: str) -> Outcome:
+    def _search(self, tf: RealArray, start: PID | None) -> Outcome:
+        problem = self._problem(tf * self.derivative)
         if start is None:
             start = own_start([Context(plant, problem.tf) for plant in self.plants], problem.space)
         x = problem.space.nearest(start, problem.scales[1])
         fitted = pid_from(problem.space.gains(x), problem.tf)
-        _require_stabilising([ClosedLoop(plant, start) for plant in self.plants])
         if not fitted.ki.any(axis=0).all():
             x = _with_reset(problem, self.plants, fitted)
             fitted = pid_from(problem.space.gains(x), problem.tf)
@@ -113,14 +137,14 @@ class Stages:
             [ClosedLoop(plant, fitted) for plant in self.plants],
             ", once fitted to the form, structure and filter asked for,",
         )
-        return Search(problem, budget, self.history, name, WAY_OUT).run(x)
+        return Search(problem, self.budget, self.history, "search", WAY_OUT).run(x)
 
 
 def _require_stabilising(loops: Sequence[ClosedLoop], when: str = "") -> None:
     for k, loop in enumerate(loops):
         if not loop.stability.stable:
             which = f"plant {k + 1}" if len(loops) > 1 else "the plant"
-            raise InputError(
+            raise UnstableStartError(
                 f"The start{when} does not stabilise {which}. {loop.stability} "
                 "Give a stabilising start, or none."
             )
@@ -134,7 +158,7 @@ def _with_reset(problem: Problem, plants: Sequence[Plant], pid: PID) -> RealArra
     for share in 0.2 ** np.arange(1, 9):
         ki = np.where(pid.ki.any(axis=0), pid.ki, share * slow * closed)
         x = problem.space.nearest(PID(pid.kp, ki, pid.kd), problem.scales[1])
-        fitted = split_controller(pid_from(problem.space.gains(x), problem.tf))[0]
+        fitted = pid_from(problem.space.gains(x), problem.tf)
         if all(ClosedLoop(plant, fitted).stability.stable for plant in plants):
             break
     return x

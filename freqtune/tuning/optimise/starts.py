@@ -74,6 +74,9 @@ def _shapes(
     if mask.all():
         yield series(inverse), even
         yield series(inverse.real + 0j), even
+        if dynamics.unlocated_poles or any(pole.location for pole in dynamics.poles):
+            # Past its unstable pole, a plant looks like an integrator.
+            yield series(1j * inverse.imag), even
         return
     from scipy.optimize import linear_sum_assignment
 

@@ -27,7 +27,7 @@ def structure_mask(structure: Any, shape: tuple[int, int]) -> Mask:
 def gain_space(
     context: Context, mask: Mask, derivative: Mask, decoupled: tuple[int, ...]
 ) -> GainSpace:
-    """Variables for the elements in `mask`. The terms in `decoupled` keep G(0) times them diagonal."""
+    """Variables for the elements in `mask`. G(0) times each term in `decoupled` is diagonal."""
     plant, (outputs, inputs) = context.plant, context.scales
     variables = []
     for j, name in enumerate(plant.outputs):

@@ -16,6 +16,7 @@ from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, Term
 
 _ROUNDING = 2e-3
 """|x| is rounded off over this share of its mean, so that it has a gradient at 0."""
+_BLURS = (0.05, 0.005)
 _PEAK_POWER = 300.0
 
 
@@ -28,8 +29,9 @@ def _rounded_size(values: RealArray, width: RealArray | float) -> tuple[RealArra
 class ErrorIntegral(Term):
     """The IAE, ISE or ITAE, summed over weighted outputs.
 
-    Scenarios are summed, or with `geometric` their geometric mean is taken, in which the size of
-    each one's steps does not matter.
+    Scenarios are summed. If `groups` gives each a group, the result is the geometric mean over
+    the groups of the mean square root, squared: a slow loop then neither swamps the fast ones nor
+    is given up for them.
     """
 
     def __init__(
@@ -38,18 +40,20 @@ class ErrorIntegral(Term):
         index: str,
         scenarios: Scenarios,
         weights: RealArray,
-        geometric: bool = False,
+        groups: IndexArray | None = None,
     ) -> None:
-        self.name, self._weights, self._geometric = index, weights, geometric
-        self._tf = context.tf
+        self.name, self._weights, self._groups = index, weights, groups
+        self._tf, self._blurs = context.tf, _BLURS if groups is None else _BLURS[:1]
         self._transients = Transients(context.plant, scenarios, context.scales, inputs=False)
 
     def adapt(self, loop: ClosedLoop, slack: float) -> bool:
-        return self._transients.adapt(loop, self._tf)
+        sharper = self.name != "ise" and 0 < slack < 1e-3 and len(self._blurs) > 1
+        self._blurs = self._blurs[sharper:]
+        return self._transients.adapt(loop, self._tf) or sharper
 
     def rows(self, loop: SampledLoop) -> Rows:
         line, errors = self._transients.timeline, self._transients(loop.pid)
-        group = line.owner * self._geometric
+        group = line.owner * (self._groups is not None)
         widths = line.widths * (line.time if self.name == "itae" else 1)
         if self.name == "ise":
             sizes, slopes = errors.signals**2 * self._weights, 2 * errors.signals
@@ -57,14 +61,24 @@ class ErrorIntegral(Term):
             weighted = errors.signals * self._weights
             means = np.bincount(group, np.abs(weighted).mean(axis=1) * widths)
             means /= np.bincount(group, widths)
-            sizes, slopes = _rounded_size(weighted, _ROUNDING * means[group, None])
+            # An output that is perfectly decoupled sits on the corner of |e| for all time.
+            share = self._blurs[0] ** 2
+            floor = _ROUNDING * means[group, None]
+            sizes = np.sqrt(
+                weighted**2 + share * (weighted**2).sum(axis=1, keepdims=True) + floor**2
+            )
+            slopes = weighted * (1 / sizes + share * (1 / sizes).sum(axis=1, keepdims=True))
+            sizes -= floor
         totals = np.bincount(group, sizes.sum(axis=1) * widths)
+        groups = np.zeros(1, dtype=int) if self._groups is None else self._groups
+        roots = np.bincount(groups, np.sqrt(totals))
+        shares = 1 / (np.sqrt(totals) * roots[groups] * len(roots))
 
         def gradients(_: IndexArray) -> RealArray:
-            seed = slopes * self._weights * (widths / totals[group] / len(totals))[:, None]
+            seed = slopes * self._weights * (widths * shares[group])[:, None]
             return errors.gradient(seed)[None]
 
-        return Rows(np.log(totals).mean(keepdims=True), gradients)
+        return Rows(2 * np.log(roots / np.bincount(groups)).mean(keepdims=True), gradients)
 
 
 class InputLimit(Limit):

@@ -45,7 +45,7 @@ def tune(
     time_limit: float | None = None,
     progress: bool | Callable[[Progress], None] = True,
 ) -> Design:
-    """The best PI or PID matrix found within the specifications, for one plant or for all in a list.
+    """The best PI or PID matrix found within the specifications, for one plant or a list of them.
 
     The result is stable and holds every limit to 0.1 % at every frequency, or an error says which
     limits conflict. With no specifications it is well damped, moderate in its control action, and

@@ -11,6 +11,7 @@ import numpy as np
 from freqtune.analysis.loop import ClosedLoop
 from freqtune.errors import InfeasibleError, UnboundedError
 from freqtune.model.arrays import RealArray
+from freqtune.model.controllers import PID, split_controller
 from freqtune.model.grids import merged
 from freqtune.solvers.trust_region import TrustRegion
 from freqtune.tuning.design import Achievement, Iteration
@@ -54,6 +55,10 @@ class Outcome:
     converged: bool = False
     cut_short: bool = False
     reason: str = ""
+
+    @property
+    def pid(self) -> PID:
+        return split_controller(self.loops[0].controller)[0]
 
     @property
     def excess(self) -> float:
@@ -148,7 +153,11 @@ class Search:
             self._nearly_feasible.append(point.x)
         for loop, demands in zip(point.loops, self._problem.demands, strict=True):
             dynamics = demands.plant.dynamics
-            runaway = loop.bandwidths > HORIZON * dynamics.corners[1]
+            top = dynamics.corners[1]
+            # A loop that does not roll off has no bandwidth, so its integral gain must tell.
+            k = min(int(np.searchsorted(loop.omega, top)), len(loop.omega) - 1)
+            strong = np.abs(np.diag(loop.G[k] @ point.pid.ki)) > HORIZON * top
+            runaway = (loop.bandwidths > HORIZON * top) & (np.isfinite(loop.bandwidths) | strong)
             if runaway.any() and point.violation < 0.05 and not dynamics.is_measured:
                 raise too_little_lag(demands.plant.outputs[int(runaway.argmax())], self._way_out)
         if self._budget.progress:
