@@ -9,11 +9,13 @@ import numpy as np
 
 from freqtune.errors import SolverError
 from freqtune.model.arrays import IndexArray, RealArray, require_choice
+from freqtune.solvers.simplex import pivot, tightest
 
 _FAR = 1e8
 """A scaled variable of this size counts as unbounded."""
 _VIOLATION = 1e-7
 _LARGEST_ENTRY = 1e3
+_FEW_VARIABLES = 3
 _NEIGHBOURS = np.array([-24, -12, *range(-6, 7), 12, 24])
 
 
@@ -51,7 +53,10 @@ class CvxpySolver:
 
 
 class HighsSolver:
-    """HiGHS on a few rows at a time, starting from those that held the last solution."""
+    """HiGHS on a few rows at a time, starting from those that held the last solution.
+
+    A small problem that resembles an earlier one first tries pivots from that one's basis.
+    """
 
     def __init__(self) -> None:
         import highspy
@@ -64,10 +69,27 @@ class HighsSolver:
         self._highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
         self._highs.setOptionValue("small_matrix_value", 1e-12)
         self._last: dict[int, RealArray] = {}
+        self._bases: dict[tuple[int, int], IndexArray] = {}
 
     def maximise(self, cost: RealArray, rows: RealArray, key: int) -> RealArray | None:
         rows, scale = _scaled_columns(rows)
-        cost = _scaled_cost(cost, scale)
+        cost, width = _scaled_cost(cost, scale), len(cost)
+        basis = self._bases.get((key, width), self._bases.get((key - 1, width)))
+        found = None if basis is None else pivot(cost, rows.T, basis)
+        if found is not None:
+            x, self._bases[key, width] = found
+        else:
+            x = self._generate_rows(cost, rows, scale, key)
+            if width <= _FEW_VARIABLES:
+                self._bases[key, width] = tightest(rows.T, x)
+        solution = _unscaled(x, scale)
+        if solution is not None:
+            self._last[key] = solution
+        return solution
+
+    def _generate_rows(
+        self, cost: RealArray, rows: RealArray, scale: RealArray, key: int
+    ) -> RealArray:
         chosen = np.zeros(len(rows), dtype=bool)
         if len(self._last.get(key, ())) == len(cost):
             chosen[_around_peaks(rows @ (self._last[key] / scale), 0.8, len(cost))] = True
@@ -79,12 +101,8 @@ class HighsSolver:
             used = rows @ x
             used[chosen] = np.minimum(used[chosen], 1)
             if used.max() <= 1 + _VIOLATION:
-                break
+                return x
             chosen[_around_peaks(used, 1 + _VIOLATION, len(cost))] = True
-        solution = _unscaled(x, scale)
-        if solution is not None:
-            self._last[key] = solution
-        return solution
 
     def _solve(self, cost: RealArray, rows: RealArray) -> RealArray:
         count, width = rows.shape
@@ -116,8 +134,13 @@ def _scaled_columns(rows: RealArray) -> tuple[RealArray, RealArray]:
     highest, lowest = rows.max(axis=0), -rows.min(axis=0)
     if not np.isfinite(highest + lowest).all():
         raise SolverError("A linear program holds NaN or infinity.")
-    scale = 1 / np.where(highest > 1e-12 * lowest, highest, np.where(lowest > 0, lowest, 1.0))
+    scale = variable_scale(highest, lowest)
     return rows * scale, scale
+
+
+def variable_scale(highest: RealArray, lowest: RealArray) -> RealArray:
+    """Each variable's unit, from its largest entry and the size of its most negative one."""
+    return 1 / np.where(highest > 1e-12 * lowest, highest, np.where(lowest > 0, lowest, 1.0))
 
 
 def _scaled_cost(cost: RealArray, scale: RealArray) -> RealArray:

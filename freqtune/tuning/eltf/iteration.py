@@ -1,25 +1,29 @@
 """The fast path: one linear program for each column in turn, on the exact equivalent loops."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from freqtune.analysis.loop import ClosedLoop
 from freqtune.model.arrays import ComplexArray, RealArray
 from freqtune.model.controllers import PID, split_controller
-from freqtune.model.grids import merged
+from freqtune.model.dynamics import Dynamics
+from freqtune.model.grids import DELAY_STEP, LOG_STEP, merged
 from freqtune.solvers.lp import LinearSolver
 from freqtune.tuning.design import Achievement, Iteration
 from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.search.grid import HORIZON, refined_near, with_delay_points
+from freqtune.tuning.search.loop_limits import NEAR
 
 TOLERANCE = 5e-4
 """How far a returned design may pass a line."""
 _SETTLED = 2e-4
 _NEARLY_SETTLED = 0.04
-_FILTER_DRIFT = 0.03
-_MOST_PASSES = 25
-_MOST_REFINEMENTS = 8
+FILTER_DRIFT = 0.03
+MOST_PASSES = 25
+MOST_REFINEMENTS = 8
 _DELAY_POINTS = 4000
 _COMPASS = np.exp(0.5j * np.pi * np.arange(4))
 
@@ -77,7 +81,7 @@ class ColumnIteration:
         `start` is K on the working frequencies, shaped (frequency, input, output).
         """
         with np.errstate(all="ignore"):
-            for _ in range(_MOST_REFINEMENTS):
+            for _ in range(MOST_REFINEMENTS):
                 self._reset(start)
                 if not self._settle():
                     return None
@@ -113,7 +117,7 @@ class ColumnIteration:
         """Pass over the columns until they agree with each other."""
         task, moves, costs = self.task, [], []
         self._ceilings = None
-        for _ in range(_MOST_PASSES):
+        for _ in range(MOST_PASSES):
             previous = self.x.copy()
             if not all(self._update(j) for j in range(len(self.x))):
                 return False
@@ -128,12 +132,12 @@ class ColumnIteration:
             if task.crossover is not None:
                 sizes = np.abs(loops) * task.crossover.applies(self.samples.omega)
                 excess = np.maximum(excess, sizes.max(axis=0) - 1)
-            touches = task.max_gain is not None or excess.min() > -2 * _SETTLED
-            if excess.max() < _SETTLED and (moves[-1] < 1e-4 or (touches and moves[-1] < 5e-3)):
+            agreed, stalled, cycling = progress(excess, moves, costs, task.max_gain is not None)
+            if agreed:
                 return self._is_bounded(loops)
-            if not np.isfinite(cost) or (len(moves) > 7 and moves[-1] > 0.7 * moves[-5]):
+            if stalled:
                 break
-            if len(costs) > 3 and moves[-1] < _NEARLY_SETTLED and cost > 0.5 * costs[-3]:
+            if cycling:
                 # Columns flip between vertices with almost equal integral gains. Holding kp and
                 # kd under the mean of the two ends the cycle.
                 self._ceilings = [(old + new) / 2 for old, new in pairs]
@@ -144,7 +148,7 @@ class ColumnIteration:
         column, samples = self._columns[j], self.samples
         if self.task.tf is None and column.has_derivative and self._ceilings is None:
             wanted = column.filter_for(self.x[j])
-            if wanted and abs(self.tf[j] / wanted - 1) > _FILTER_DRIFT:
+            if wanted and abs(self.tf[j] / wanted - 1) > FILTER_DRIFT:
                 self.tf[j] = wanted
         # 1 + l_j = 1/S_jj, and row j of S G over S_jj does not depend on column j of K.
         row = self._sensitivity[j]
@@ -194,13 +198,54 @@ class ColumnIteration:
         findings = [limit.check(loop, TOLERANCE) for limit in self.task.limits(self.tf)]
         if all(finding.excess <= TOLERANCE for finding in findings):
             lines = tuple(line for finding in findings for line in finding.achievements)
-            reason = f"The column iteration converged in {len(self.history)} passes."
+            reason = converged_in(len(self.history))
             return Solved(loop, lines, tuple(self.history), True, reason), np.empty(0)
-        return None, np.concatenate([finding.frequencies for finding in findings])
+        peaks = [self._summits(loop, findings[0].frequencies)]
+        return None, np.concatenate(peaks + [finding.frequencies for finding in findings[1:]])
+
+    def _summits(self, loop: ClosedLoop, omega: RealArray) -> RealArray:
+        """The true peaks near the lines, without the samples of the check's grid beside them.
+
+        The refined design then does not depend on that grid, and equals a batch's.
+        """
+        lines, delay = self.task.lines, loop.plant.dynamics.longest_delay
+        if not omega.size:
+            return omega
+        excess = lines.excess(loop.at(omega).equivalent_loops)
+        apart = np.abs(omega[:, None] - omega)
+        close = (apart < LOG_STEP * omega) & (apart * delay < DELAY_STEP)
+        lower = excess[:, None] - excess
+        beside = (close[..., None] & (lower > 0) & (lower < 2 * NEAR)).any(axis=0)
+        return omega[((excess > -NEAR * (1 - lines.ell)) & ~beside).any(axis=1)]
 
     def _refine(self, peaks: RealArray) -> None:
         dynamics = self.task.structure.plant.dynamics
-        omega = refined_near(dynamics, self.samples.omega, peaks)
-        if len(self.x) <= 4:
-            omega = with_delay_points(dynamics, omega, 1.2 * peaks.max(), _DELAY_POINTS)
-        self.samples = Samples(self.task, omega)
+        self.samples = Samples(self.task, refined_grid(dynamics, self.samples.omega, peaks))
+
+
+def progress(
+    excess: RealArray, moves: Sequence[Any], costs: Sequence[Any], capped: bool = False
+) -> tuple[Any, Any, Any]:
+    """Whether the columns agree, have stalled, or cycle, after the passes so far.
+
+    `excess` holds each loop's on its first axis. Any further axis is that of a batch.
+    """
+    move, cost = moves[-1], costs[-1]
+    touches = capped | (excess.min(axis=0) > -2 * _SETTLED)
+    agreed = (excess.max(axis=0) < _SETTLED) & ((move < 1e-4) | (touches & (move < 5e-3)))
+    stalled = ~np.isfinite(cost) | (len(moves) > 7 and move > 0.7 * moves[-5])
+    cycling = (move < _NEARLY_SETTLED) & (len(costs) > 3 and cost > 0.5 * costs[-3])
+    return agreed, stalled, cycling
+
+
+def refined_grid(dynamics: Dynamics, omega: RealArray, peaks: RealArray) -> RealArray:
+    """The working frequencies, with what a check found them to lack."""
+    omega = refined_near(dynamics, omega, peaks)
+    if dynamics.shape[0] > 4:
+        return omega
+    return with_delay_points(dynamics, omega, 1.2 * peaks.max(), _DELAY_POINTS)
+
+
+def converged_in(passes: int) -> str:
+    """Why the iteration stopped."""
+    return f"The column iteration converged in {passes} passes."

@@ -1,0 +1,181 @@
+"""Plots of a sweep: maps of its figures, and its Pareto front."""
+
+import reprlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from freqtune.errors import InputError
+from freqtune.model.arrays import Mask, RealArray
+from freqtune.present.plots.canvas import GUIDE_COLOUR, LIMIT_COLOUR, label, panels
+from freqtune.studies.sweep import Sweep
+
+_MARGINS = "gain_margin", "phase_margin", "modulus_margin"
+_MOST_LABELS = 6
+_BEST = {
+    "marker": "*",
+    "s": 220,
+    "c": "white",
+    "edgecolors": "black",
+    "zorder": 5,
+    "clip_on": False,
+}
+
+
+def contour(
+    grid: Sweep,
+    figures: str | Sequence[str] | None = None,
+    *,
+    where: Any = None,
+    star: tuple[int, ...] | None = None,
+    ax: Any = None,
+) -> Figure:
+    """A map of each figure over two swept settings, or its curve over one.
+
+    By default the figures are the performance and the margins. Cells that miss the condition
+    `where` are hatched, and `star` marks one cell, such as `grid.best_index()`.
+    """
+    _require_sweep(grid)
+    if figures is None:
+        runs = ["total_variation", "integral_gain"] if "iae" in grid.names else []
+        figures = [grid._performance, *runs, *_MARGINS]
+    names = [figures] if isinstance(figures, str) else list(figures)
+    maps = [grid[name].astype(float) for name in names]
+    varied = [k for k, count in enumerate(grid.shape) if len(set(_axis(grid, k))) > 1] or [0]
+    if len(varied) > 2 or not names:
+        raise InputError(
+            f"A map needs a figure, and one or two swept settings; this sweep has {len(varied)}. "
+            "Draw its Pareto front instead."
+        )
+    allowed = grid._allowed(where)
+    # Values may be given in any order, and more than once.
+    order = np.ix_(*(np.unique(_axis(grid, k), return_index=True)[1] for k in range(allowed.ndim)))
+    places = [np.unique(_axis(grid, k)) for k in varied]
+    shape = [len(values) for values in places]
+    figure, axes = panels(ax, len(names), columns=2 if len(names) == 4 else None, size=(4.6, 3.6))
+    for one, name, values in zip(axes, names, maps, strict=True):
+        parts = (array[order].reshape(shape) for array in (values, grid.stable, allowed))
+        (_map if len(varied) == 2 else _curve)(one, places, *parts)
+        titles = [label(grid._title(list(grid.axes)[k])) for k in varied]
+        one.set(xlabel=titles[0], ylabel=titles[1] if len(varied) == 2 else "")
+        one.set_title(label(grid._title(name)), fontsize="medium")
+        if star is not None:
+            at = [*(_axis(grid, k)[star[k]] for k in varied), values[star]]
+            one.scatter(at[0], at[1], **_BEST)  # type: ignore[arg-type]
+    if ax is None:
+        keys = ["x: no stable design"] * (not grid.stable.all())
+        missed = "hatched" if len(varied) == 2 else "hollow"
+        keys += [f"{missed}: misses the condition"] * bool((grid.stable & ~allowed).any())
+        keys += [] if star is None else [f"star: {grid._place(star)}"]
+        figure.suptitle(label(_heading(grid) + f" ({'; '.join(keys)})" * bool(keys)), wrap=True)
+    return figure
+
+
+def pareto(
+    grid: Sweep,
+    performance: str | None = None,
+    robustness: str = "modulus_margin",
+    *,
+    where: Any = None,
+    ax: Any = None,
+) -> Figure:
+    """Every cell's performance against its robustness, with the front that no cell beats."""
+    _require_sweep(grid)
+    performance = performance or grid._performance
+    front, allowed = grid.pareto(performance, robustness, where=where), grid._allowed(where)
+    x, y = grid[robustness], grid[performance]
+    figure, (one,) = panels(ax, 1, size=(7.5, 5))
+    size = float(np.clip(4000 / x.size, 4, 22))
+    if (missed := grid.stable & ~allowed).any():
+        one.scatter(x[missed], y[missed], size, "#d5d5d5", lw=0, label="misses the condition")
+    one.scatter(x[allowed], y[allowed], size, "C0", alpha=0.55, lw=0, label="cells")
+    front = [place for place in front if np.isfinite(x[place] + y[place])]
+    xs, ys = ([values[place] for place in front] for values in (x, y))
+    one.plot(xs, ys, "o-", color=LIMIT_COLOUR, ms=size**0.5, lw=1.3, label="Pareto front")
+    # The side beyond the front is empty, so the labels go there.
+    right, up = (1 if grid._higher_is_better(name) else -1 for name in (robustness, performance))
+    for k in _spread(np.array([xs, ys])):
+        one.annotate(
+            label(grid._place(front[k])),
+            (xs[k], ys[k]),
+            (7 * right, 7 * up),
+            textcoords="offset points",
+            ha="left" if right > 0 else "right",
+            va="center",
+            fontsize="x-small",
+            arrowprops={"arrowstyle": "-", "color": GUIDE_COLOUR, "lw": 0.6, "shrinkA": 0},
+        )
+    low, high = one.get_xlim()
+    room = 0.2 * (high - low)
+    one.set_xlim(low - room * (right < 0), high + room * (right > 0))
+    one.set(xlabel=label(grid._title(robustness)), ylabel=label(grid._title(performance)))
+    one.set_title(label(_heading(grid)))
+    one.legend(loc=f"{'upper' if up > 0 else 'lower'} {'right' if right > 0 else 'left'}")
+    return figure
+
+
+def _map(ax: Axes, places: list[RealArray], values: RealArray, stable: Mask, allowed: Mask) -> None:
+    x, y = places
+    shown = np.ma.masked_invalid(values.T)
+    ax.grid(False)
+    if shown.count():
+        low, high = float(shown.min()), float(shown.max())
+        pad = 1e-3 * max(abs(high), 1e-300) * (high - low <= 1e-9 * abs(high))
+        levels = MaxNLocator(10).tick_values(low - pad, high + pad)
+        filled = ax.contourf(x, y, shown, levels, cmap="viridis", alpha=0.85)
+        ax.figure.colorbar(filled, ax=ax)
+        if not pad:
+            lines = ax.contour(x, y, shown, levels, colors="black", linewidths=0.4)
+            ax.clabel(lines, fontsize="x-small", fmt="%g")
+    else:
+        ax.text(0.5, 0.5, "no finite values", ha="center", transform=ax.transAxes)
+    if (missed := stable & ~allowed).any():
+        hatch = ax.contourf(x, y, missed.T.astype(float), [0.5, 1.5], colors="white", alpha=0.45)
+        hatch.set(hatch="///", edgecolor=GUIDE_COLOUR, linewidth=0)
+    i, j = np.nonzero(~stable)
+    ax.scatter(x[i], y[j], min(30, 9000 / stable.size + 4), LIMIT_COLOUR, marker="x", clip_on=False)
+    ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+
+
+def _curve(
+    ax: Axes, places: list[RealArray], values: RealArray, stable: Mask, allowed: Mask
+) -> None:
+    (x,) = places
+    ax.plot(x, values, "o-", color="C0", ms=4, mfc="white")
+    ax.plot(x[allowed], values[allowed], "o", color="C0", ms=4)
+    floor = ax.get_xaxis_transform()
+    ax.plot(
+        x[~stable],
+        np.zeros((~stable).sum()),
+        "x",
+        color=LIMIT_COLOUR,
+        transform=floor,
+        clip_on=False,
+    )
+
+
+def _spread(points: RealArray) -> list[int]:
+    """A few points of a front, evenly apart along it."""
+    if points.shape[1] < 2:
+        return [0] * points.shape[1]
+    steps = np.diff(points / np.maximum(np.ptp(points, axis=1, keepdims=True), 1e-300))
+    along = np.concatenate([[0], np.hypot(*steps).cumsum()])
+    wanted = np.linspace(0, along[-1], _MOST_LABELS)
+    return np.unique(np.abs(along[:, None] - wanted).argmin(axis=0)).tolist()
+
+
+def _axis(grid: Sweep, k: int) -> RealArray:
+    return list(grid.axes.values())[k]
+
+
+def _heading(grid: Sweep) -> str:
+    return f"{grid.method} sweep of {grid.plant.name or 'the plant'}"
+
+
+def _require_sweep(grid: object) -> None:
+    if not isinstance(grid, Sweep):
+        raise InputError(f"This plot needs the result of ft.sweep; got {reprlib.repr(grid)}.")

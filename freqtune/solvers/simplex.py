@@ -1,0 +1,99 @@
+"""Dual simplex pivots for: maximise cost @ x, subject to x @ rows <= 1 and x >= 0.
+
+With two or three variables, a call to a library costs far more than the pivots do. An answer is
+given only with its proof: it meets every row, and its multipliers are not negative.
+
+A basis lists the constraints that hold a vertex. With v variables, 0 to v - 1 are x >= 0, the
+next v are distant upper bounds, and the rows follow. Scale the variables and the cost to about 1.
+"""
+
+import numpy as np
+
+from freqtune.model.arrays import IndexArray, Mask, RealArray
+from freqtune.model.linalg import inverse
+
+_DISTANT = 1e6
+_SLACK = 1e-9
+_TIE_BREAK = 1e-11
+"""A price on the variables that the cost leaves free, so that pivots cannot cycle."""
+_MOST_PIVOTS = 60
+
+
+def tightest(rows: RealArray, x: RealArray) -> IndexArray:
+    """The basis of a vertex that was found by other means."""
+    constraints, bounds = _constraints(rows)
+    return np.argpartition(bounds - x @ constraints, len(x))[: len(x)]
+
+
+def pivot(
+    cost: RealArray, rows: RealArray, basis: IndexArray
+) -> tuple[RealArray, IndexArray] | None:
+    """The optimum and its basis, or None. `rows` is shaped (variable, row)."""
+    (constraints, bounds), priced = _constraints(rows), cost - _TIE_BREAK
+    basis = basis.copy() if basis.max() < len(bounds) else _corner(cost)
+    for step in range(_MOST_PIVOTS):
+        try:
+            edges = np.linalg.inv(constraints.take(basis, axis=1))
+        except np.linalg.LinAlgError:
+            return None
+        prices = (edges @ priced).tolist()
+        if not min(prices) >= -_SLACK:
+            if step:
+                return None
+            basis = _corner(cost)
+            continue
+        x = bounds[basis] @ edges
+        past = x @ constraints - bounds
+        entering = past.argmax()
+        if past[entering] <= _SLACK:
+            return (x, basis) if x.max() < _DISTANT / 2 else None
+        slopes = (edges @ constraints[:, entering]).tolist()
+        ratios = [p / s if s > 1e-13 else np.inf for p, s in zip(prices, slopes, strict=True)]
+        basis[ratios.index(min(ratios))] = entering
+    return None
+
+
+def pivot_many(
+    cost: RealArray, rows: RealArray, basis: IndexArray | None = None
+) -> tuple[RealArray, IndexArray, Mask]:
+    """The same for `rows` shaped (problem, variable, row): the optima, bases, and which hold."""
+    (constraints, bounds), priced = _constraints(rows), cost - _TIE_BREAK
+    count, width = rows.shape[:2]
+    each, corner = np.arange(count), _corner(cost)
+    basis = np.tile(corner, (count, 1)) if basis is None else basis.copy()
+
+    def inverted() -> RealArray:
+        return inverse(constraints[each[:, None, None], np.arange(width)[:, None], basis[:, None]])
+
+    basis[~((inverted() @ priced).min(axis=1) >= -_SLACK)] = corner
+    for _ in range(_MOST_PIVOTS):
+        edges = inverted()
+        x, prices = bounds[basis][:, None] @ edges, edges @ priced
+        past = (x @ constraints)[:, 0]
+        past -= bounds
+        entering = past.argmax(axis=1)
+        worst = past[each, entering]
+        moving = worst > _SLACK
+        if not moving.any():
+            break
+        slopes = (edges @ constraints[each, :, entering][:, :, None])[:, :, 0]
+        ratios = np.divide(prices, slopes, out=np.full_like(prices, np.inf), where=slopes > 1e-13)
+        basis[moving, ratios.argmin(axis=1)[moving]] = entering[moving]
+    proved = (worst <= _SLACK) & (prices.min(axis=1) >= -_SLACK)
+    return x[:, 0], basis, proved & (x[:, 0].max(axis=1) < _DISTANT / 2)
+
+
+def _constraints(rows: RealArray) -> tuple[RealArray, RealArray]:
+    width, count = rows.shape[-2:]
+    constraints = np.empty((*rows.shape[:-1], 2 * width + count))
+    constraints[..., width : 2 * width] = identity = np.eye(width)
+    constraints[..., :width] = -identity
+    constraints[..., 2 * width :] = rows
+    bounds = np.ones(2 * width + count)
+    bounds[:width], bounds[width : 2 * width] = 0, _DISTANT
+    return constraints, bounds
+
+
+def _corner(cost: RealArray) -> IndexArray:
+    """The basis that is optimal before any row is counted."""
+    return np.arange(len(cost)) + len(cost) * (cost > _TIE_BREAK)

@@ -1,0 +1,142 @@
+"""A worker's job: design some cells, judge them, and give each back as one line of JSON."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from freqtune.analysis.report import Report
+from freqtune.errors import FreqtuneError, FreqtuneWarning, InputError
+from freqtune.model.arrays import RealArray
+from freqtune.model.controllers import PID, Controller, SmithPredictor
+from freqtune.simulation.simulate import simulate_loop
+from freqtune.studies.sweep.figures import OF_LOOPS, OF_RUNS
+from freqtune.studies.sweep.plan import Plan, plain
+from freqtune.tuning.design import Achievement, Design
+from freqtune.tuning.eltf.many import designs_at_once, shares_work
+from freqtune.tuning.methods import design_by
+
+_INTERRUPTED = "Interrupted"
+
+
+def block_size(plan: Plan) -> int:
+    """The cells in one job. It ignores the number of workers, so that the results do too."""
+    if _batched(plan):
+        most = (
+            32 if plan.scenarios or plan.extra_figures else 512 // max(plan.plant.shape[0], 2) ** 2
+        )
+        return min(max(plan.size // 8, 4), most)
+    return 1 if plan.method in ("optimise", "robust-iae") else min(plan.size // 32 + 1, 8)
+
+
+def run_block(plan: Plan, cells: range) -> tuple[range, list[str]]:
+    """The records of some cells. A failure is a record too."""
+    settings = [plan.settings(cell) for cell in cells]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FreqtuneWarning)
+        ready = designs_at_once(plan.plant, settings) if _batched(plan) else [None] * len(cells)
+        common = plain(plan.fixed)
+        records = [_record(plan, *cell, common) for cell in zip(settings, ready, strict=True)]
+    return cells, [json.dumps(record, separators=(",", ":"), default=plain) for record in records]
+
+
+def design_from(plan: Plan, record: Mapping[str, Any]) -> Design | None:
+    """The Design that a record describes, without its history."""
+    if "reason" in record:
+        return None
+    gains, settings = record["controller"], record["settings"]
+    controller: Controller = PID(*(gains[name] for name in ("kp", "ki", "kd", "tf")))
+    if "predictor" in gains:
+        controller = SmithPredictor(controller, **gains["predictor"])  # type: ignore[arg-type]
+    return Design(
+        plan.plant,
+        controller,
+        method=record["method"],
+        settings=settings | {name: plain(plan.fixed[name]) for name in record["common"]},
+        specifications=tuple(Achievement(*line) for line in record["specifications"]),
+        objective=record["objective"],
+        converged=record["converged"],
+        stop_reason=record["stop_reason"],
+        notes=tuple(record["notes"]),
+        warnings=tuple(record["warnings"]),
+    )
+
+
+def _batched(plan: Plan) -> bool:
+    swept = {axis.setting for axis in plan.axes}
+    return plan.method == "eltf" and shares_work(plan.plant, plan.fixed, swept)
+
+
+def _record(
+    plan: Plan,
+    settings: Mapping[str, Any],
+    ready: tuple[Design, Mapping[str, RealArray]] | None,
+    common: Mapping[str, Any],
+) -> dict[str, Any]:
+    try:
+        design, margins = ready or (design_by(plan.method, plan.plant, settings), None)
+        # An optimiser answers Ctrl-C with its best so far, which must not pass for a result.
+        if _INTERRUPTED in design.stop_reason:
+            raise KeyboardInterrupt
+        stable = True if margins else design.report.stable
+        figures, remarks = _figures(plan, design, margins, stable)
+    except FreqtuneError as error:
+        if str(error).startswith(_INTERRUPTED):
+            raise KeyboardInterrupt from None
+        return {"reason": str(error), "bad_input": isinstance(error, InputError)}
+    except Exception as error:
+        return {
+            "reason": f"The tuner failed ({type(error).__name__}: {error}).",
+            "bad_input": False,
+        }
+    # A long list of frequencies is kept once, in the plan.
+    shared = [n for n, value in common.items() if design.settings.get(n, ...) == value]
+    return {
+        "method": design.method,
+        "controller": design.controller.to_dict(),
+        "settings": {n: None if n in shared else value for n, value in design.settings.items()},
+        "common": shared,
+        "specifications": [astuple(line) for line in design.specifications],
+        "objective": design.objective,
+        "converged": bool(design.converged),
+        "stop_reason": design.stop_reason,
+        "notes": design.notes,
+        "warnings": list(dict.fromkeys([*design.warnings, *remarks])),
+        "stable": bool(stable),
+        "figures": figures,
+    }
+
+
+def _figures(
+    plan: Plan, design: Design, margins: Mapping[str, RealArray] | None, stable: bool | None
+) -> tuple[dict[str, Any], list[str]]:
+    """A loop that is not stable has none. One that cannot be had leaves the others standing."""
+    figures: dict[str, Any] = {}
+    remarks: list[str] = []
+    if not stable:
+        return figures, [design.report.verdict]
+    if np.isfinite(gain := plan.plant.static_gain).all():
+        figures["integral_gain"] = (gain @ design.controller.ki).diagonal().tolist()
+    try:
+        for name in OF_LOOPS:
+            figures[name] = (
+                margins[name].tolist()
+                if margins
+                else [float(getattr(loop, name)) for loop in design.report.loops]
+            )
+        for name in plan.extra_figures:
+            figures[name] = float(getattr(design.report, name))
+        if plan.scenarios:
+            figures |= _indices(plan, design.report, remarks)
+    except FreqtuneError as error:
+        remarks.append(f"Some figures are missing. {error}")
+    return figures, remarks
+
+
+def _indices(plan: Plan, report: Report, remarks: list[str]) -> dict[str, Any]:
+    runs = [simulate_loop(report._loop, scenario) for scenario in plan.scenarios]
+    remarks += [warning for run in runs for warning in run.warnings]
+    return {name: np.sum([getattr(run, name) for run in runs], axis=0).tolist() for name in OF_RUNS}

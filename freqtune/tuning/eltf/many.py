@@ -1,0 +1,87 @@
+"""`tune_eltf` for many margin lines on one plant, from plain settings."""
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from freqtune.errors import InputError
+from freqtune.model.arrays import RealArray
+from freqtune.model.plant import Plant
+from freqtune.tables import json_ready
+from freqtune.tuning.design import Design
+from freqtune.tuning.eltf.batch import design_many, suits_batches
+from freqtune.tuning.eltf.batch_check import MARGINS
+from freqtune.tuning.eltf.checked import _SIZES_TO_POLISH, _SLOW_PASSES
+from freqtune.tuning.eltf.filters import passes_high_frequencies
+from freqtune.tuning.eltf.iteration import converged_in
+from freqtune.tuning.eltf.settings import _log_spaced
+from freqtune.tuning.eltf.task import Task
+from freqtune.tuning.eltf.tune import _given_grid, _grid_setting, _widened, task_for
+from freqtune.tuning.linear_margin import LinearMargin, margin_from_settings
+
+_LINE = "ell", "alpha", "gain_margin", "phase_margin", "modulus_margin"
+_COMMON = "form", "decoupling", "tf", "omega"
+
+
+def shares_work(plant: Plant, fixed: Mapping[str, Any], swept: Collection[str]) -> bool:
+    """Whether `designs_at_once` applies. It raises if no line at all could give a design."""
+    task = _task(plant, fixed)
+    defaults = {"solver": "highs", "as_published": False}
+    return (
+        all(name in _LINE for name in swept)
+        and all(
+            n in _LINE + _COMMON or (n in defaults and _is(v, defaults[n]))
+            for n, v in fixed.items()
+        )
+        and suits_batches(task)
+        and not passes_high_frequencies(plant)
+    )
+
+
+def designs_at_once(
+    plant: Plant, settings: Sequence[Mapping[str, Any]]
+) -> list[tuple[Design, dict[str, RealArray]] | None]:
+    """The checked design for each table of settings, with its loops' margins.
+
+    The tables differ only in their lines. None leaves that one to `tune_eltf`.
+    """
+    task, omega = _task(plant, settings[0]), settings[0].get("omega")
+    common = {"form": task.structure.form, "decoupling": task.structure.decoupling}
+    if omega is not None:
+        omega = _given_grid(plant, _log_spaced(omega) if isinstance(omega, Mapping) else omega)
+        common["omega"] = _grid_setting(omega)
+    common = json_ready(common | {name: settings[0][name] for name in {"tf"} & set(settings[0])})
+    margins, lines = {}, {}
+    for cell, one in enumerate(settings):
+        with suppress(InputError):
+            margins[cell] = margin_from_settings(*map(one.get, _LINE)) or LinearMargin()
+            lines[cell] = margins[cell]._limit(plant)
+    found: list[tuple[Design, dict[str, RealArray]] | None] = [None] * len(settings)
+    batch = design_many(task, _widened(plant, omega), list(lines.values())) if lines else []
+    for cell, solved in zip(lines, batch, strict=True):
+        if solved is None or (
+            solved.longest_run >= _SLOW_PASSES and plant.shape[0] in _SIZES_TO_POLISH
+        ):
+            continue
+        design = Design(
+            plant,
+            solved.pid,
+            method="eltf",
+            settings=margins[cell]._settings() | common,
+            specifications=solved.achievements,
+            stop_reason=converged_in(solved.passes),
+            notes=task.structure.notes,
+            warnings=plant.dynamics.warnings,
+        )
+        found[cell] = design, dict(zip(MARGINS, solved.margins, strict=True))
+    return found
+
+
+def _task(plant: Plant, settings: Mapping[str, Any]) -> Task:
+    form, decoupling = settings.get("form", "pid"), settings.get("decoupling", "all")
+    caps = map(settings.get, ("tf", "max_crossover", "max_gain"))
+    return task_for(plant, LinearMargin(), form, decoupling, *caps)
+
+
+def _is(value: Any, default: Any) -> bool:
+    return isinstance(value, type(default)) and value == default
