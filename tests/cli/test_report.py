@@ -1,3 +1,4 @@
+import base64
 import html
 import re
 import shlex
@@ -38,9 +39,42 @@ def test_the_printed_command_writes_the_same_page(cli):
 
 
 def test_without_a_controller_it_tunes(cli):
-    result = cli("report", "wood_berry", "--method", "blt", "--json")
+    Path("lag.toml").write_text(MODEL)
+    result = cli("report", "lag.toml", "--json")
     assert result.status == 0 and result.json()["report"]["stable"]
-    assert commands()[0][:4] == ["tune", "wood_berry", "--method", "blt"]
+    assert commands()[0][:4] == ["tune", "lag.toml", "--method", "optimise"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "wood_berry --method ds",
+        "lag.toml --method smith --lambda 2",
+        "isp_reactor --method eltf --ell 0.64,0.72 --alpha 79,85 --omega 1e-3:100:300",
+        "lag.toml --form pi --ms '(2s+0.01)/(s+0.05)' --kp-bounds=-1,0.8",
+        "lag.toml --form pi --ms 1.5 --objective iae --load u1 --horizon 40",
+    ],
+)
+def test_the_printed_command_tunes_the_same_controller(cli, arguments):
+    Path("lag.toml").write_text(MODEL)
+    plant, *settings = shlex.split(arguments)
+    assert cli("tune", plant, *settings, "--out", "first.json").status == 0
+    assert cli("report", plant, "first.json").status == 0
+    for content in re.findall('download="settings.json" href="[^,]*,([^"]*)', page()):
+        Path("settings.json").write_bytes(base64.b64decode(content))
+    assert cli(*commands()[0]).status == 0
+    first, again = map(ft.load_controller, ("first.json", "controller.json"))
+    assert again.response([0.1, 1]) == pytest.approx(first.response([0.1, 1]), rel=1e-6)
+
+
+def test_a_design_for_several_plants_gets_no_command_that_would_forget_one(cli):
+    Path("lag.toml").write_text(MODEL)
+    Path("late.toml").write_text(MODEL.replace("exp(-s)", "exp(-2s)"))
+    assert (
+        cli("tune", "lag.toml", "--also", "late.toml", "--form", "pi", "-o", "c.json").status == 0
+    )
+    assert cli("report", "lag.toml", "c.json").status == 0
+    assert [words[0] for words in commands()] == ["report"]
 
 
 def test_specifications_are_shown_only_for_the_loop_that_was_saved(cli):

@@ -183,14 +183,14 @@ def test_only_the_true_built_in_plant_goes_by_its_name(page):
     assert ft.Scenario.from_dict(json.loads(other.download("scenario.json"))) == scenario
 
 
-def test_settings_become_flags_or_no_command_at_all():
+def test_settings_become_flags_or_a_file():
     def words(**settings):
         return tune_words(ft.Design(WOOD_BERRY, BLT, method="eltf", settings=settings))
 
     found = words(ell=[0.1 + 0.2, 0.5], alpha=80.0, as_published=True, tf=None)
     expected = "--method eltf --ell 0.30000000000000004,0.5 --alpha 80 --as-published"
     assert shlex.join(found) == expected
-    assert words(start=BLT.to_dict()) is None
+    assert words(start=BLT.to_dict()) == ["--settings", "settings.json"]
     assert words(out="elsewhere") is None
 
 

@@ -4,7 +4,6 @@ import json
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from freqtune.tuning.design import Design
 from freqtune.tuning.methods import METHODS, setting_names
 
 _LONGEST_VALUE = 200
+_SETTINGS_FILE = "settings.json"
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,9 @@ def reproduce_section(
     blocks: list[Block] = []
     tune = tune_words(design) if design else None
     if design is not None:
+        if tune == ["--settings", _SETTINGS_FILE]:
+            saved = {"version": 1, "method": design.method, "settings": design.settings}
+            files[_SETTINGS_FILE] = json.dumps(json_ready(saved), indent=2, default=str)
         rows = [
             [name, _shown(value)] for name, value in design.settings.items() if value is not None
         ]
@@ -79,23 +82,35 @@ def reproduce_section(
 
 
 def tune_words(design: Design) -> list[str] | None:
-    """The options of `freqtune tune` that repeat a design; None if no options can."""
+    """The options of `freqtune tune` that repeat a design; None if its settings cannot."""
     if design.method not in METHODS or set(design.settings) - set(setting_names(design.method)):
+        return None
+    # The settings of a design for several plants do not hold the other plants.
+    if any(note.startswith("It serves ") for note in design.notes):
         return None
     words = ["--method", design.method]
     for name, value in json_ready(design.settings).items():
-        flag, items = f"--{name.replace('_', '-')}", value if isinstance(value, list) else [value]
         if value is None or value is False:
             continue
-        if not all(isinstance(item, str | Real) for item in items):
-            return None
-        text = ",".join(str(item).removesuffix(".0") for item in items)
-        if len(text) > 10 * _LONGEST_VALUE:
-            return None
-        words += (
-            [flag] if value is True else [f"{flag}={text}"] if text[:1] == "-" else [flag, text]
-        )
+        flag = f"--{name.replace('_', '-')}"
+        text = _flag_value(value)
+        if value is True:
+            words.append(flag)
+        elif text is None:
+            return ["--settings", _SETTINGS_FILE]
+        else:
+            words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
     return words
+
+
+def _flag_value(value: Any) -> str | None:
+    """A number, a word or a short flat list of them. Anything else needs a file."""
+    items = value if isinstance(value, list) else [value]
+    if not items or not all(type(item) in (int, float, str) for item in items):
+        return None
+    texts = [item if isinstance(item, str) else repr(item).removesuffix(".0") for item in items]
+    text = ",".join(texts)
+    return None if set("".join(texts)) & set(",;") or len(text) > _LONGEST_VALUE else text
 
 
 def _shown(value: Any) -> str:
