@@ -1,10 +1,14 @@
 """The classical margins that a linear margin guarantees."""
 
+import reprlib
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from freqtune.errors import InputError
+from freqtune.model.arrays import RealArray
 from freqtune.present.plots.canvas import LIMIT_COLOUR, panels
 from freqtune.tuning.linear_margin import LinearMargin
 
@@ -17,13 +21,28 @@ _LEVELS = {
 
 def margin_bounds(margin: LinearMargin | None = None, ax: Any = None) -> Figure:
     """Contours of the three guaranteed margins over ell and alpha, with `margin` marked."""
-    ell, alpha = np.meshgrid(np.linspace(0.3, 0.95, 80), np.linspace(30, 90, 61))
+    if not isinstance(margin, LinearMargin | None):
+        raise InputError(f"margin must be ft.LinearMargin(ell, alpha); got {reprlib.repr(margin)}.")
+    shown = margin or LinearMargin()
+    ell, alpha = np.meshgrid(
+        np.linspace(min(0.3, 0.7 * shown.ell.min()), max(0.95, shown.ell.max()), 80),
+        np.linspace(min(30, 0.7 * shown.alpha.min()), 90, 61),
+    )
     everywhere = LinearMargin(ell.ravel(), alpha.ravel())
     figure, axes = panels(ax, 3)
     for one, (name, (title, levels)) in zip(axes, _LEVELS.items(), strict=True):
         values = getattr(everywhere, name).reshape(ell.shape)
-        one.clabel(one.contour(ell, alpha, values, levels, colors="C0"), fmt="%g", fontsize=8)
+        contours = one.contour(ell, alpha, values, levels, colors="C0", linewidths=1)
+        one.clabel(contours, fmt="%g", fontsize=8)
         one.set(title=title, xlabel="ℓ", ylabel="α (degrees)")
         if margin is not None:
-            one.plot(margin.ell, margin.alpha, "o", color=LIMIT_COLOUR)
+            _mark(one, margin, getattr(margin, name))
     return figure
+
+
+def _mark(ax: Axes, margin: LinearMargin, bounds: RealArray) -> None:
+    ax.plot(margin.ell, margin.alpha, "o", color=LIMIT_COLOUR, clip_on=False, zorder=4)
+    box = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.85}
+    style: dict[str, Any] = {"color": LIMIT_COLOUR, "fontsize": 9, "ha": "center", "bbox": box}
+    for ell, alpha, bound in zip(margin.ell, margin.alpha, bounds, strict=True):
+        ax.annotate(f"{bound:.3g}", (ell, alpha), (0, -15), textcoords="offset points", **style)

@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from freqtune.analysis.loop import ClosedLoop
 from freqtune.analysis.margins import LoopMargins
 from freqtune.analysis.report import Report
 from freqtune.errors import InputError
 from freqtune.model.arrays import ComplexArray
 from freqtune.present.plots.canvas import GUIDE_COLOUR, LIMIT_COLOUR, label, panels
 from freqtune.tuning.design import Design
-from freqtune.tuning.linear_margin import LinearMargin
+from freqtune.tuning.linear_margin import LinearMargin, margin_from_settings
 
 _CURVE_COLOUR = "#1f5fa8"
 
@@ -30,34 +31,64 @@ def nyquist(
             f"Give a Design, or the Report from ft.verify(plant, controller); "
             f"got {reprlib.repr(design)}."
         )
+    if not isinstance(margin, LinearMargin | None):
+        raise InputError(f"margin must be ft.LinearMargin(ell, alpha); got {reprlib.repr(margin)}.")
     report = design.report if isinstance(design, Design) else design
-    if margin is None and isinstance(design, Design) and "ell" in design.settings:
-        margin = LinearMargin(design.settings["ell"], design.settings["alpha"])
+    settings = design.settings if isinstance(design, Design) else {}
+    if margin is None:
+        margin = margin_from_settings(settings.get("ell"), settings.get("alpha"), None, None, None)
     plant, loop = report.plant, report._loop
     lines = None if margin is None else margin._limit(plant)
-    curves = loop.sample(lambda r: r.equivalent_loops, loop.plot_frequencies(turns=40))
-    figure, axes = panels(ax, plant.shape[0], size=(4.3, 4.4))
+    curves = _smooth_curves(loop)
+    figure, axes = panels(ax, plant.shape[0], size=(4.2, 4.9 if plant.shape[0] < 4 else 4.5))
     for j, (one, name) in enumerate(zip(axes, plant.outputs, strict=True)):
-        _draw_guides(one)
+        margins, facts = report.loops[j] if report.stable else None, []
+        _draw_curve(one, curves[:, j])
         if lines is not None:
             _draw_line(one, lines.ell[j], lines.alpha[j])
-        _draw_curve(one, curves[:, j])
-        margins = report.loops[j] if report.stable else None
-        if margins is not None and np.isfinite(margins.crossover):
+            facts.append(f"ℓ = {lines.ell[j]:.3g}, α = {lines.alpha[j]:.3g}°")
+        if margins is not None and 0 < margins.crossover < np.inf:
             point = loop.at(np.array([margins.crossover])).equivalent_loops[0, j]
-            where = f"crossover {margins.crossover:.3g} rad/{label(plant.time_unit)}"
-            one.plot(point.real, point.imag, "o", color=_CURVE_COLOUR, ms=5, label=where)
-        one.set_title(f"Loop {label(name)}\n{_summary(report, margins)}", fontsize=10)
-        _zoom(one, margins)
+            one.plot(point.real, point.imag, "o", color=_CURVE_COLOUR, ms=5, label="crossover")
+            facts.append(f"crossover {margins.crossover:.3g} rad/{label(plant.time_unit)}")
+        _draw_guides(one)
+        title = f"Loop {label(name)}\n{_summary(report, margins)}"
+        one.set_title(title, fontsize=10, color="k" if report.stable else LIMIT_COLOUR)
+        one.text(0.03, 0.97, "\n".join(facts), transform=one.transAxes, va="top", fontsize=8.5)
         one.set(xlabel="Real part", ylabel="Imaginary part")
-        one.legend(loc="upper left", fontsize=7.5, framealpha=0.85)
+        _zoom(one, margins)
+    keys = {line.get_label(): line for one in axes for line in one.get_legend_handles_labels()[0]}
+    if ax is None:
+        figure.set_layout_engine("compressed")
+        columns = 3 if len(axes) == 1 else len(keys)
+        place = "outside lower center"
+        figure.legend(handles=[*keys.values()], loc=place, ncols=columns, fontsize=8, frameon=False)
+    else:
+        axes[0].legend(handles=[*keys.values()], loc="lower right", fontsize=7)
     return figure
+
+
+def _smooth_curves(loop: ClosedLoop) -> ComplexArray:
+    """The loops shaped (frequency, loop), with more points wherever a chord would show."""
+    omega = loop.plot_frequencies(turns=40)
+    curves = loop.sample(lambda r: r.equivalent_loops, omega)
+    for _ in range(4):
+        with np.errstate(invalid="ignore"):
+            sizes = np.minimum(np.abs(curves[:-1]), np.abs(curves[1:]))
+            long = (np.abs(np.diff(curves, axis=0)) > 0.05) & (sizes > 0.3) & (sizes < 4)
+        gaps = np.flatnonzero(long.any(axis=1))[:1000]
+        if not gaps.size:
+            break
+        middle = (omega[gaps] + omega[gaps + 1]) / 2
+        values = loop.sample(lambda r: r.equivalent_loops, middle)
+        omega, curves = np.insert(omega, gaps + 1, middle), np.insert(curves, gaps + 1, values, 0)
+    return curves
 
 
 def _draw_guides(ax: Axes) -> None:
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
-    ax.axhline(0, color=GUIDE_COLOUR, lw=0.6)
-    ax.axvline(0, color=GUIDE_COLOUR, lw=0.6)
+    ax.axhline(0, color=GUIDE_COLOUR, lw=0.6, zorder=1)
+    ax.axvline(0, color=GUIDE_COLOUR, lw=0.6, zorder=1)
     ax.plot(circle.real, circle.imag, ":", color=GUIDE_COLOUR, lw=1, label="unit circle")
     ax.plot(-1, 0, "+", color=LIMIT_COLOUR, ms=11, mew=2, label="critical point")
 
@@ -66,14 +97,20 @@ def _draw_line(ax: Axes, ell: float, alpha: float) -> None:
     along = 100 * np.exp(1j * np.radians(alpha))
     corners = ell - 1 + np.array([-along, along, along + 1j * along, 1j * along - along])
     ax.fill(corners.real, corners.imag, color=LIMIT_COLOUR, alpha=0.06, lw=0)
-    text = f"margin line, ℓ = {ell:.3g}, α = {alpha:.3g}°"
-    ax.plot(corners[:2].real, corners[:2].imag, "--", color=LIMIT_COLOUR, lw=1.2, label=text)
+    line = corners[:2]
+    ax.plot(line.real, line.imag, "--", color=LIMIT_COLOUR, lw=1.2, label="margin line")
 
 
 def _draw_curve(ax: Axes, curve: ComplexArray) -> None:
     # Far points are left out, so that a pole on the axis draws no line across the plot.
     curve = np.where(np.abs(curve) < 1e3, curve, np.nan)
-    ax.plot(curve.real, curve.imag, color=_CURVE_COLOUR, lw=1.4, label="equivalent loop")
+    # After its first turn inside the unit circle a delay's spiral is drawn thin, not as a blot.
+    last_outside = np.flatnonzero(~(np.abs(curve) < 1)).max(initial=0)
+    phase = np.unwrap(np.nan_to_num(np.angle(curve[last_outside:])))
+    cut = last_outside + np.flatnonzero(abs(phase - phase[0]) > 2 * np.pi).min(initial=len(phase))
+    first, rest = curve[: cut + 1], curve[cut:]
+    ax.plot(first.real, first.imag, color=_CURVE_COLOUR, lw=1.5, label="equivalent loop")
+    ax.plot(rest.real, rest.imag, color=_CURVE_COLOUR, lw=0.5, alpha=0.6)
     inside = np.flatnonzero(np.abs(curve[:-1]) < 0.75)
     if inside.size and inside[0]:
         tail, head = curve[inside[0]], curve[inside[0] + 1]

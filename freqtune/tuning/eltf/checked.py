@@ -14,11 +14,12 @@ from freqtune.tuning.design import Design, checked_design
 from freqtune.tuning.eltf.fallback import search_together
 from freqtune.tuning.eltf.filters import fixed_filters, passes_high_frequencies, require_own_lag
 from freqtune.tuning.eltf.iteration import TOLERANCE, ColumnIteration, Samples, Solved
+from freqtune.tuning.eltf.large import MANY_LOOPS
 from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.search.band_edge import band_edge_warnings
 
 _SLOW_PASSES = 8
-_SIZES_TO_POLISH = range(3, 11)
+_SIZES_TO_POLISH = range(3, MANY_LOOPS)
 _MOST_FREED_VARIABLES = 140
 """Past this, the joint search over separate kp and kd takes minutes."""
 _WORTH_IT = 0.01
@@ -139,7 +140,7 @@ def _narrower_designs(
         with suppress(InfeasibleError, SolverError):
             solved = _solve(task.narrowed(decoupling="all"), solver, samples)
             yield replace(solved, reason=f"{solved.reason} Every term is decoupled.")
-    if task.structure.has_derivative:
+    if task.structure.has_derivative and (as_pi or len(task.structure.columns) < MANY_LOOPS):
         with suppress(InfeasibleError, SolverError):
             yield as_pi or _solve(task.narrowed(form="pi"), solver, samples)
 

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
 
-from freqtune.errors import InfeasibleError, SolverError
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.errors import InfeasibleError, SolverError, UnstableLoopError
 from freqtune.model.arrays import IndexArray, RealArray
 from freqtune.model.controllers import PID, split_controller
 from freqtune.model.linalg import equilibrate
 from freqtune.tuning.design import Iteration
 from freqtune.tuning.eltf.columns import FILTER_RATIO, Structure
 from freqtune.tuning.eltf.iteration import TOLERANCE, Solved
+from freqtune.tuning.eltf.large import MANY_LOOPS, LargeProblem
 from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.search.gains import D, I, LinearLimit
 from freqtune.tuning.search.problem import Demands, Problem
@@ -59,13 +63,31 @@ def search_together(
 
     The search starts from the best stable guess that is near the lines, or from a low gain.
     """
+    if len(task.structure.columns) >= MANY_LOOPS:
+        steps = len(history)
+        # A check that finds the loop unstable shows that a short cut has misled the search.
+        with suppress(UnstableLoopError):
+            return _search_from_starts(LargeProblem, task, omega, tf, history, guesses)
+        del history[steps:]
+    return _search_from_starts(Problem, task, omega, tf, history, guesses)
+
+
+def _search_from_starts(
+    kind: type[Problem],
+    task: Task,
+    omega: RealArray,
+    tf: RealArray,
+    history: list[Iteration],
+    guesses: Sequence[PID],
+) -> Solved:
     structure = task.structure
     if task.tf is None:
         tf = np.where(tf > 0, tf, 1 / (FILTER_RATIO * structure.plant.dynamics.corners[1]))
-    problem = _problem(task, omega, tf)
-    trials = [problem.trial(structure.space.nearest(pid, problem.scales[1])) for pid in guesses]
-    near = sorted((t for t in trials if t.violation < _NEAR_THE_LINES), key=lambda t: t.cost)
-    stable = islice((trial.x for trial in near if trial.admissible()), 1)
+    problem = _problem(kind, task, omega, tf)
+    trials = (problem.trial(structure.space.nearest(pid, problem.scales[1])) for pid in guesses)
+    near = [(t.cost, t.x) for t in trials if t.violation < _NEAR_THE_LINES]
+    near.sort(key=lambda guess: guess[0])
+    stable = islice((x for _, x in near if problem.trial(x).admissible()), 1)
     failure = None
     for x in chain(stable, _low_gain_starts(problem, structure)):
         try:
@@ -112,14 +134,20 @@ def _follow_filters(
 ) -> Outcome:
     """Search, and again with new filters for as long as the derivative times move far."""
     outcome = _search(task, problem, x, history)
-    for _ in range(_FILTER_ROUNDS if task.tf is None else 0):
+    large = isinstance(problem, LargeProblem)
+    rounds = 1 if large else _FILTER_ROUNDS
+    for _ in range(rounds if task.tf is None else 0):
         parts = zip(task.structure.columns, task.structure.split(outcome.x.clip(0)), strict=True)
         wanted = np.array([column.filter_for(part) for column, part in parts])
         # A derivative time far below its own filter is no derivative at all.
         wanted = np.where(wanted * FILTER_RATIO > 1e-2 * tf, wanted, tf)
-        if np.abs(np.log(wanted / tf)).max() < np.log(_FILTER_DRIFT):
+        drift = np.abs(np.log(wanted / tf))
+        if (np.median(drift) / 2 if large else drift.max()) < np.log(_FILTER_DRIFT):
             break
-        problem, tf = _problem(task, problem.grids[0], wanted), wanted
+        # The checked responses of a large loop take hundreds of megabytes.
+        fresh = [ClosedLoop(loop.plant, loop.controller) for loop in outcome.loops]
+        outcome = replace(outcome, loops=fresh)
+        problem, tf = _problem(type(problem), task, problem.grids[0], wanted), wanted
         starts = (outcome.x * factor for factor in (1, 0.5, 0.1))
         start = next((start for start in starts if problem.trial(start).admissible()), None)
         if start is None:
@@ -132,18 +160,19 @@ def _follow_filters(
 
 
 def _search(task: Task, problem: Problem, x: RealArray, history: list[Iteration]) -> Outcome:
-    outcome = Search(problem, Budget(steps=400), history, _STAGE, task.cap_advice).run(x)
+    budget = Budget(2e-3, 100) if isinstance(problem, LargeProblem) else Budget(steps=400)
+    outcome = Search(problem, budget, history, _STAGE, task.cap_advice).run(x)
     if outcome.cut_short:
         raise KeyboardInterrupt
     return outcome
 
 
-def _problem(task: Task, omega: RealArray, tf: RealArray) -> Problem:
+def _problem(kind: type[Problem], task: Task, omega: RealArray, tf: RealArray) -> Problem:
     structure, plant = task.structure, task.structure.plant
     rows, columns = equilibrate(plant.static_gain)
     signs = np.sign(structure.inverse_gain)
     limits = [*task.limits(tf), _sign_limit(structure, tf)]
-    return Problem(
+    return kind(
         [Demands(plant, _IntegralTime(structure), limits)],
         structure.space,
         np.broadcast_to(tf, signs.shape),
@@ -178,9 +207,8 @@ def _low_gain_starts(problem: Problem, structure: Structure) -> Iterator[RealArr
         speeds = [alone, alone * spread, alone * spread[::-1]]
     for speed in speeds:
         direction = (space.term == I) * speed[space.column] * structure.plant.dynamics.corners[0]
-        trials = [problem.trial(direction * 3.0**-k) for k in range(10)]
-        least = min(trial.violation for trial in trials)
-        near = (trial for trial in trials if trial.violation <= 1.2 * least + 0.01)
-        start = next((trial for trial in (*near, *trials) if trial.admissible()), None)
-        if start is not None:
-            yield start.x
+        starts = direction * 3.0 ** -np.arange(10)[:, None]
+        violations = np.array([problem.trial(x).violation for x in starts])
+        far = ~(violations <= 1.2 * violations.min() + 0.01)
+        ordered = starts[np.argsort(far, kind="stable")]
+        yield from islice((x for x in ordered if problem.trial(x).admissible()), 1)
