@@ -307,28 +307,3 @@ class ClosedLoop:
         return np.exp(
             np.interp(np.arange(3 * len(omega) - 2) / 3, np.arange(len(omega)), np.log(omega))
         ).clip(*seen.band)
-
-    def active_band(self) -> tuple[float, float]:
-        """From well below where feedback starts to fade to well above where it has gone."""
-        omega = self.plot_frequencies(0)
-        values = self.sample(lambda r: np.nan_to_num(diagonal(r.T)), omega)
-        sizes = np.minimum(np.abs(values).max(axis=0), 1)
-        fading = omega[(np.abs(values - values[0]) > 0.25 * sizes).any(axis=1)]
-        acting = omega[(np.abs(values) > 0.25 * sizes).any(axis=1)]
-        if not fading.size:
-            return self._seen.corners[0] / 10, self._seen.corners[1] * 10
-        high = max(fading[0], acting[-1])
-        if not self.envelope.rolls_off:
-            high = min(high, max(fading[0], self.envelope.highest_corner))
-        return float(fading[0] / 10), float(high * 10)
-
-    def band_frequencies(self, low: float, high: float) -> RealArray:
-        """A grid for drawing from low to high, as far as the plant is known there."""
-        low, high = np.clip([low, high], *self._seen.band)
-        turns = min(high * self._seen.longest_delay / (2 * np.pi), 100)
-        omega = merged(self.plot_frequencies(turns), np.geomspace(low, high, 200))
-        return omega[(omega >= low) & (omega <= high)]
-
-    def singular_values(self, name: str, omega: RealArray) -> RealArray:
-        """Those of one map of LoopResponse, such as "S", shaped (frequency, largest first)."""
-        return self.sample(lambda r: np.linalg.svd(getattr(r, name), compute_uv=False), omega)

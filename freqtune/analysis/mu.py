@@ -122,22 +122,18 @@ class MuBounds(Tabular):
     def _find_peak(self, test: str) -> MuPeak:
         problem, loop = self._problem, self._loop
         blocks, real = problem.blocks(test), problem.real_blocks(test)
-        if real:
-            loop = self._real_errors[0]
-        peak = mu_peak(loop, lambda r: problem.matrix(r, test), blocks, real)
+        loop, lower, known = self._real_errors if real else (loop, 0.0, Peak(0.0, 0.0))
+        peak = mu_peak(loop, lambda r: problem.matrix(r, test), blocks, real, known.value)
+        peak = max(peak, known, key=lambda candidate: candidate.value)
         if math.isinf(peak.value):
             return MuPeak(math.inf, math.inf, peak.frequency)
         at = np.clip([peak.frequency], *loop.response.omega[[0, -1]])
         matrix = problem.matrix(loop.at(at), test)
         if not real:
-            lower = mu_lower_bound(matrix, blocks, mu_upper_bound(matrix, blocks)[1], restarts=20)[
-                0
-            ]
-        else:
-            _, lower, known = self._real_errors
-            peak = max(peak, known, key=lambda candidate: candidate.value)
-            if test == "robust_performance":
-                lower = max(lower, performance_lower_bound(matrix[0], real, peak.value))
+            _, logs = mu_upper_bound(matrix, blocks)
+            lower = mu_lower_bound(matrix, blocks, logs, restarts=20)[0]
+        elif test == "robust_performance":
+            lower = max(lower, performance_lower_bound(matrix[0], real, peak.value))
         return MuPeak(peak.value, min(float(lower), peak.value), peak.frequency)
 
     @cached_property
@@ -154,11 +150,8 @@ class MuBounds(Tabular):
             return np.nan_to_num(problem.matrix(loop.at(omega), test))
 
         # At frequency 0, and at infinity without delays, the matrix itself is real.
-        ends = (
-            [0]
-            if loop.envelope.dynamics.longest_delay or self.plant.dynamics.is_measured
-            else [0, -1]
-        )
+        seen = loop.envelope.dynamics
+        ends = [0] if seen.longest_delay or seen.is_measured else [0, -1]
         real_ends = matrix_at(loop.response.omega[ends]).real
         lower = float(real_radius(real_ends[:, None] * corner_signs(len(blocks))[:, None]).max())
         uppers = real_mu_upper_bound(real_ends, blocks, len(blocks))
@@ -170,12 +163,8 @@ class MuBounds(Tabular):
         where, sizes = real_crossings(matrix_at, omega, level)
         if sizes.max(initial=0) > known.value:
             known = Peak(float(sizes.max()), float(where[sizes.argmax()]))
-        also = np.concatenate([problem.features(), where])
-        return (
-            ClosedLoop(self.plant, self.controller, also=also),
-            max(level, sizes.max(initial=0)),
-            known,
-        )
+        finer = ClosedLoop(self.plant, self.controller, np.concatenate([problem.features(), where]))
+        return finer, max(level, sizes.max(initial=0)), known
 
     def _sections(self) -> list[Section]:
         problem = self._problem

@@ -27,9 +27,16 @@ def mu_ceiling(matrix: Interconnection, blocks: Sequence[int], floor: float = 0.
 
 
 def mu_peak(
-    loop: ClosedLoop, matrix: Interconnection, blocks: Sequence[int], real: int = 0
+    loop: ClosedLoop,
+    matrix: Interconnection,
+    blocks: Sequence[int],
+    real: int = 0,
+    reached: float = 0.0,
 ) -> Peak:
-    """The peak of the upper bound on mu, where the first `real` blocks are real."""
+    """The peak of the upper bound on mu, where the first `real` blocks are real.
+
+    A peak under a value that the caller knows to be `reached` is only bounded.
+    """
 
     def bound(matrices: ComplexArray, floor: float) -> RealArray:
         return real_mu_upper_bound(matrices, blocks, real, tolerance=_TOLERANCE, floor=floor)
@@ -39,9 +46,11 @@ def mu_peak(
         matrices = matrix(loop.response)
         highest = np.argsort(bound(matrices, np.inf))[::-1]
         scouts = highest[: 60 if real else 9 : 4]
-        floor, noise = _CONTENDER * float(bound(matrices[scouts], 0.0).max()), 4 * _TOLERANCE
+        reached = max(reached, float(bound(matrices[scouts], reached).max()))
+        floor, noise = _CONTENDER * reached, 4 * _TOLERANCE
     return loop.peak(
-        lambda response: bound(matrix(response), floor),
+        # Loose bounds are rough, and their bumps must not pass for peaks.
+        lambda response: np.maximum(bound(matrix(response), floor), floor),
         ceiling=mu_ceiling(matrix, blocks, floor),
         noise=noise,
     )

@@ -113,11 +113,12 @@ def _zoom(
         k = values[:, 1:-1].argmax(axis=1) + 1
         low, high = points[each, k - 1], points[each, k + 1]
         left, middle, right = values[each, k - 1], values[each, k], values[each, k + 1]
-        if done >= rounds and not (positive & (left + right < 1.99 * middle)).any():
+        sharp = positive & (left + right < 1.99 * middle)
+        if done >= rounds and not sharp.any():
             break
     with np.errstate(all="ignore"):
         shift = (right - left) / (2 * (2 * middle - left - right))
-        shift = np.where(np.abs(shift) <= 0.5, shift, 0)
+        shift = np.where((np.abs(shift) <= 0.5) & ~sharp, shift, 0)
         rise = np.where(shift, shift * (right - left) / 4, 0)
     return points[each, k] + shift * (high - low) / 2, middle + rise
 

@@ -86,6 +86,13 @@ def test_measured_data_is_drawn_only_within_its_band(name):
     assert 0.03 <= drawn.min() < drawn.max() <= 8
 
 
+@pytest.mark.parametrize("name", ["bode", "singular_values", "uncertainty"])
+def test_a_controller_of_zeros_can_be_drawn(name):
+    figure = getattr(ft.plot, name)(LAG, ft.PID(0, 0))
+    figure.canvas.draw()
+    assert figure.axes[0].get_ylim()[0] > 0
+
+
 def test_refusals():
     with pytest.raises(ft.UnstableLoopError):
         ft.plot.singular_values(LAG, HOT)

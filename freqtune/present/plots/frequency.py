@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 from numpy.typing import ArrayLike
 
+from freqtune.analysis.curves import singular_value_curves
 from freqtune.analysis.margins import LoopMargins, exact_loops
 from freqtune.analysis.report import MAPS
 from freqtune.model.arrays import ComplexArray, RealArray
@@ -75,7 +76,7 @@ def singular_values(
             if peak is None:
                 panel.plot([], [], " ", label=text)
                 continue
-            values = report._loop.singular_values(key, grid)
+            values = singular_value_curves(report._loop, key, grid)
             text = f"{text}{': ' * bool(text)}peak {peak.value:.3g}"
             panel.plot(grid, values[:, 0], f"C{k}", label=text)
             if values.shape[1] > 1:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
+from freqtune.analysis.curves import active_band, band_frequencies
 from freqtune.analysis.report import Report, verify
 from freqtune.errors import InputError
 from freqtune.model.arrays import RealArray, frequencies
@@ -68,8 +69,8 @@ def grids(reports: Sequence[Report], omega: ArrayLike | None) -> list[RealArray]
     """For each loop the caller's frequencies, or a grid over the band where any of them acts."""
     if omega is not None:
         return [given_grid(report.plant, omega) for report in reports]
-    ends = np.array([report._loop.active_band() for report in reports])
-    return [report._loop.band_frequencies(ends.min(), ends.max()) for report in reports]
+    ends = np.array([active_band(report._loop) for report in reports])
+    return [band_frequencies(report._loop, ends.min(), ends.max()) for report in reports]
 
 
 def given_grid(plant: Plant, omega: ArrayLike) -> RealArray:
@@ -91,11 +92,11 @@ def frequency_axis(ax: Axes, plant: Plant, *, labelled: bool = True) -> None:
 
 def magnitude_axis(ax: Axes, low: float, high: float) -> None:
     """Make the vertical axis logarithmic, in plain numbers, from low to high."""
+    low, high = (low, high) if 0 < low < high < np.inf else (0.01, 100)
+    ax.set_ylim(low, high)
     ax.set_yscale("log")
-    if 0 < low < high < np.inf:
-        ax.set_ylim(low, high)
-        if high < 200 * low:
-            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if high < 200 * low:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from freqtune.analysis.curves import active_band, band_frequencies
 from freqtune.analysis.disk import SIDES
 from freqtune.analysis.mu import MuBounds
 from freqtune.analysis.mu import mu as mu_bounds
@@ -48,7 +49,7 @@ def uncertainty(
                 panel.plot([], [], " ", label=text)
                 continue
             gamma = 1 / peak.value if peak.value else np.inf
-            curve = report.tolerated_uncertainty(grid, at=at)
+            curve = report.tolerated_uncertainty(grid, at=at).clip(max=1e12)
             panel.plot(grid, curve, f"C{k}", label=f"{text}{': ' * bool(text)}gamma {gamma:.3g}")
             if len(loops) == 1:
                 panel.fill_between(grid, 1e-12, curve, color="C0", alpha=0.12, label="stable")
@@ -85,7 +86,7 @@ def mu(
     tests, alone = results[0][1].tests, len(results) == 1
     size = (6.4, 4.0) if alone else (4.2, 3.5)
     figure, axes = panels(ax, 1 if alone else len(tests), size=size, sharex=True, sharey=True)
-    ends = np.array([bounds._loop.active_band() for _, bounds in results])
+    ends = np.array([active_band(bounds._loop) for _, bounds in results])
     highest = 1.0
     for k, (name, bounds) in enumerate(results):
         grid = _mu_grid(bounds, ends) if omega is None else overlay.given_grid(bounds.plant, omega)
@@ -124,6 +125,6 @@ def _mu_grid(bounds: MuBounds, ends: RealArray) -> RealArray:
     peaks = np.array([bounds.peak(test).frequency for test in bounds.tests])
     peaks = peaks[(peaks > 0) & np.isfinite(peaks)]
     ends = np.concatenate([ends.ravel(), peaks / 3, peaks * 3])
-    grid = bounds._loop.band_frequencies(ends.min(), ends.max())
+    grid = band_frequencies(bounds._loop, ends.min(), ends.max())
     peaks = peaks[(peaks >= grid[0]) & (peaks <= grid[-1])]
     return merged(grid[:: len(grid) // _MOST_MU_POINTS + 1], peaks)
