@@ -21,7 +21,7 @@ from freqtune.model.controllers import (
     require_controller,
     split_controller,
 )
-from freqtune.model.grids import DELAY_STEP, delay_limit, follow_delays, merged
+from freqtune.model.grids import DELAY_STEP, delay_limit, follow_delays, log_grid, merged
 from freqtune.model.linalg import complex_log, diagonal, inverse, perron_root, plus_identity
 from freqtune.model.plant import Plant, require_plant
 
@@ -190,6 +190,13 @@ class ClosedLoop:
         omega = start + spacing * (np.arange(count) + 0.5)
         return omega[omega < self._seen.band[1]]
 
+    def delay_windows(self, start: float, top: float) -> RealArray:
+        """Two turns of the delay at log-spaced frequencies, where there are too many to follow."""
+        coarse = log_grid(self._seen, start, max(start, top), density=4)
+        window = DELAY_STEP / self._seen.longest_delay * np.arange(1, 33)
+        omega = np.sort((coarse[coarse > start, None] + window).ravel())
+        return omega[omega < self.response.omega[-1]]
+
     @cached_property
     def _far_ripple(self) -> RealArray:
         """Some turns of the delay where a loop that does not roll off has its final size."""
@@ -240,6 +247,8 @@ class ClosedLoop:
                 f"The specification cannot be checked up to frequency {top:.3g}: the delay turns "
                 "too often. Cap the crossover or the controller gain, or use a PI controller."
             )
+        if len(extra) == min(most, self.envelope.most_points):
+            extra = merged(extra, self.delay_windows(extra[-1], top))
         if self._far_ripple.size:
             extra = merged(extra, self._far_ripple)
         omega, values = self.sample_up_to(measure, known, extra)

@@ -10,6 +10,7 @@ from freqtune.analysis.loop import ClosedLoop
 from freqtune.analysis.refine import refined_maxima, refined_roots
 from freqtune.analysis.response import LoopResponse
 from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
+from freqtune.model.grids import DELAY_STEP, merged
 from freqtune.model.linalg import diagonal
 from freqtune.tables import Section, Table, Tabular
 
@@ -165,8 +166,11 @@ def _sampled(loop: ClosedLoop, loops: Loops, turns: float) -> tuple[RealArray, C
         level[channel[counts]] = 0
         np.maximum.at(level, channel[counts], size[counts])
         needed = loop.reach(lambda r: 1 - 1 / diagonal(r.S), level)
-        if needed <= top or exhausted:
+        if needed <= top:
             return omega, values, top
+        if exhausted:
+            extra = merged(extra, loop.delay_windows(top, needed))
+            return *loop.sample_up_to(loops, known, extra), top
         top = min(needed, 10 * top)
 
 
@@ -213,7 +217,8 @@ def _crossings(
     outside = np.abs(values) > 1
     gain_index, gain_channel = np.nonzero(outside[1:] != outside[:-1])
     index, channel = _axis_brackets(values)
-    keep = omega[index] < resolved
+    turned = (omega[index + 1] - omega[index]) * loop.envelope.dynamics.longest_delay
+    keep = (omega[index] < resolved) | (turned < 1.01 * DELAY_STEP)
     for j in set(channel.tolist()) - set(channel[keep].tolist()):
         keep[np.argmax(channel == j)] = True
     index = np.concatenate([gain_index, index[keep]])

@@ -216,3 +216,13 @@ def test_the_papers_controllers():
             assert report.gamma == approx(expected["gamma"], rel=1e-3), case
         checked += 1
     assert checked >= 15
+
+
+def test_a_hump_in_the_loop_gain_after_a_million_turns_of_the_delay():
+    report = judged("exp(-1000s)/(0.001s+1)", 0.3, 3e-4, 1e-3, 3e-4)
+    s = 1j * np.geomspace(10, 1e6, 20_000)
+    gains = np.abs(0.3 + 1e-3 * s / (3e-4 * s + 1))
+    sizes = gains / np.abs(1e-3 * s + 1)
+    assert report.loops[0].gain_margin == approx(1 / sizes.max(), rel=1e-3)
+    assert report.peak_sensitivity == approx(1 / (1 - sizes.max()), rel=1e-3)
+    assert report.peak_control_gain == approx((gains / (1 - sizes)).max(), rel=1e-3)
