@@ -260,12 +260,17 @@ def _end_crossings(
     """Crossings at frequency 0 and infinity, and the size that the curve keeps at infinity."""
     found = []
     k = min(int(np.searchsorted(omega, 2 * omega[0])), len(omega) - 1)
-    level = abs(abs(curve[k]) - abs(curve[0])) < 0.15 * abs(curve[0])
-    if level and curve[0].real < -0.9 * abs(curve[0]):
-        # |l| is even in frequency, which gives its value at 0 from two samples.
-        static = abs(curve[0]) + (abs(curve[0]) - abs(curve[k])) / ((omega[k] / omega[0]) ** 2 - 1)
-        found.append(PhaseCrossing(0.0, float(1 / static)))
+    first, change = curve[0], (curve[k] - curve[0]).real
+    nears_axis = abs(first.imag) < max(0.8 * abs(curve[k].imag), 1e-3 * abs(first))
+    if nears_axis and abs(change) < -0.15 * first.real:
+        # The real part is even in frequency, which gives its value at 0 from two samples.
+        static = first.real - change / ((omega[k] / omega[0]) ** 2 - 1)
+        found.append(PhaseCrossing(0.0, float(-1 / static)))
     if loop.envelope.rolls_off:
+        # A small feedthrough may show only far above where the loop seemed to be rolling off.
+        settled = abs(curve[-1] - curve[-2]) < -0.01 * curve[-1].real
+        if settled and not loop.envelope.dynamics.is_measured:
+            found.append(PhaseCrossing(math.inf, float(-1 / curve[-1].real)))
         return found, 0.0
     tail = curve[omega > min(1e4 * loop.envelope.highest_corner, omega[-1] / 1e4)]
     final = float(np.abs(tail).max()) if abs(curve[-1]) > 1e-3 * abs(tail[0]) else 0.0

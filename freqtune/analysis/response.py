@@ -15,6 +15,8 @@ class LoopResponse:
         self.omega = omega
         self.G = plant
         self.K = controller
+        # With more outputs than inputs G K is singular, and only K G keeps its digits when huge.
+        self._through_inputs = plant.shape[1] > plant.shape[2]
 
     @cached_property
     def L(self) -> ComplexArray:
@@ -24,21 +26,25 @@ class LoopResponse:
     @cached_property
     def S(self) -> ComplexArray:
         """inv(I + G K), from set-points to errors."""
-        return inverse(plus_identity(self.L))
+        return plus_identity(-self.T) if self._through_inputs else inverse(plus_identity(self.L))
 
     @cached_property
     def T(self) -> ComplexArray:
         """From set-points to outputs. As a product it keeps its digits where it is small."""
-        return product(self.L, self.S)
+        return product(self.G, self.KS) if self._through_inputs else product(self.L, self.S)
 
     @cached_property
     def KS(self) -> ComplexArray:
         """From set-points, or noise, to plant inputs."""
+        if self._through_inputs:
+            return solve(plus_identity(product(self.K, self.G)), self.K, self.Si)
         return product(self.K, self.S)
 
     @cached_property
     def GS(self) -> ComplexArray:
         """From loads at the plant inputs to outputs: S G, which equals G inv(I + K G)."""
+        if self._through_inputs:
+            return product(self.G, self.Si)
         return solve(plus_identity(self.L), self.G, self.S)
 
     @cached_property
@@ -49,18 +55,23 @@ class LoopResponse:
     @cached_property
     def Si(self) -> ComplexArray:
         """inv(I + K G), the sensitivity at the plant inputs."""
+        if self._through_inputs:
+            return inverse(plus_identity(product(self.K, self.G)))
         return plus_identity(-self.Ti)
 
     @cached_property
     def equivalent_loops(self) -> ComplexArray:
         """What each loop sees with the others closed, (frequency, loop): 1 + l_j = 1/S_jj."""
         with np.errstate(all="ignore"):
+            if self._through_inputs:
+                return diagonal(self.T) / diagonal(self.S)
             return (self.L * self.S.swapaxes(1, 2)).sum(axis=2) / diagonal(self.S)
 
     def rounding_gain(self, at: slice = slice(None)) -> RealArray:
         """How much S magnifies rounding in G and K, in any units. A huge, singular L does."""
-        sizes = np.abs(self.G[at]) @ np.abs(self.K[at])
-        return np.einsum("wij,wji->w", np.abs(self.S[at]), sizes)
+        g, k = np.abs(self.G[at]), np.abs(self.K[at])
+        sensitivity, sizes = (self.Si, k @ g) if self._through_inputs else (self.S, g @ k)
+        return np.einsum("wij,wji->w", np.abs(sensitivity[at]), sizes)
 
 
 class LoopCeiling(LoopResponse):
@@ -74,7 +85,7 @@ class LoopCeiling(LoopResponse):
         self, omega: RealArray, plant: RealArray, controller: RealArray, loop: RealArray
     ) -> None:
         super().__init__(omega, plant, controller)
-        self.L = loop
+        self.L, self._through_inputs = loop, False
 
     @cached_property
     def S(self) -> RealArray:

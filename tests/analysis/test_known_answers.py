@@ -226,3 +226,10 @@ def test_a_hump_in_the_loop_gain_after_a_million_turns_of_the_delay():
     assert report.loops[0].gain_margin == approx(1 / sizes.max(), rel=1e-3)
     assert report.peak_sensitivity == approx(1 / (1 - sizes.max()), rel=1e-3)
     assert report.peak_control_gain == approx((gains / (1 - sizes)).max(), rel=1e-3)
+
+
+def test_a_small_negative_feedthrough_limits_the_gain_at_infinite_frequency():
+    (loop,) = judged("1/(s+1) - 1e-5 (s+3)/(s+2)", 1, 0.1).loops
+    assert (loop.gain_margin, loop.phase_crossover) == approx((1e5, math.inf), rel=1e-3)
+    (loop,) = judged([["1/(s+1)", "-1e-3"]], [[1], [1]]).loops
+    assert (loop.gain_margin, loop.phase_crossover) == approx((1e3, math.inf))

@@ -67,6 +67,7 @@ def test_peaks_agree_with_a_dense_grid(random, size):
         ("double integrator", (3, 1), "ideal pid"),
         ("double integrator", (2, 3), "p"),
         ("integrator", (3, 1), "pi"),
+        ("double integrator", (3, 1), "i"),
         ("oscillator", (2, 2), "pi"),
         ("unstable", (2, 2), "pid"),
         ("stable", (3, 2), "ideal pid"),
