@@ -105,6 +105,11 @@ class LinearMargin(Tabular):
         """The distance from -1 that the line guarantees."""
         return self.ell * np.sin(np.radians(self.alpha))
 
+    def to_dict(self) -> dict[str, Any]:
+        """The line and its guarantees as plain data."""
+        names = "ell", "alpha", "gain_margin", "phase_margin", "modulus_margin"
+        return {name: getattr(self, name).tolist() for name in names}
+
     def _limit(self, plant: Plant) -> MarginLines:
         count = plant.shape[0]
         ell, alpha = per_channel(self.ell, count, "ell"), per_channel(self.alpha, count, "alpha")

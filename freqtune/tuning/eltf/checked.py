@@ -11,6 +11,7 @@ from freqtune.errors import InfeasibleError, SolverError, UnboundedError
 from freqtune.model.arrays import ComplexArray
 from freqtune.solvers.lp import LinearSolver
 from freqtune.tuning.design import Design, checked_design
+from freqtune.tuning.eltf.columns import Structure
 from freqtune.tuning.eltf.fallback import search_together
 from freqtune.tuning.eltf.filters import fixed_filters, passes_high_frequencies, require_own_lag
 from freqtune.tuning.eltf.iteration import TOLERANCE, ColumnIteration, Samples, Solved
@@ -18,7 +19,7 @@ from freqtune.tuning.eltf.large import MANY_LOOPS
 from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.search.band_edge import band_edge_warnings
 
-_SLOW_PASSES = 8
+_SLOW_PASSES = 7
 _SIZES_TO_POLISH = range(3, MANY_LOOPS)
 _MOST_FREED_VARIABLES = 140
 """Past this, the joint search over separate kp and kd takes minutes."""
@@ -47,6 +48,13 @@ def checked_eltf(
         notes=task.structure.notes,
         warnings=band_edge_warnings(solved.loop, safe, task.cap_advice, refuse_from=refuse_from),
     )
+
+
+def is_hindered(structure: Structure, passes: int) -> bool:
+    """Columns that are slow to agree hinder each other, and can gain by moving together."""
+    size = len(structure.columns)
+    diagonal_pair = size == 2 and structure.decoupling == "none"
+    return passes >= _SLOW_PASSES and (size in _SIZES_TO_POLISH or diagonal_pair)
 
 
 def _solve_with_filters(
@@ -100,11 +108,10 @@ def _solve(
         solved = iteration.run(start)
     except SolverError:
         solved = None
-    # Columns that are slow to agree hinder each other, and can gain by moving together. So can
-    # columns whose kp and kd are not decoupled, since each then disturbs the others freely.
-    hindered = iteration.longest_run >= _SLOW_PASSES and len(structure.columns) in _SIZES_TO_POLISH
-    freed = structure.decoupling == "integral"
-    if solved is not None and not hindered and not freed:
+    # Columns whose kp and kd are not decoupled disturb each other freely, and so gain most by
+    # moving together.
+    freed = structure.decoupling == "integral" and len(structure.columns) > 1
+    if solved is not None and not freed and not is_hindered(structure, iteration.longest_run):
         return solved
     known = [solved] if solved else []
     known += _narrower_designs(task, solver, samples, as_pi)
@@ -118,6 +125,10 @@ def _solve(
         tf = np.where(best.pid.tf.any(axis=0), best.pid.tf.max(axis=0), tf)
     try:
         joint = search_together(task, iteration.samples.omega, tf, history, guesses)
+    except UnboundedError:
+        if solved is None or best is None or not structure.plant.dynamics.is_measured:
+            raise
+        return best
     except (InfeasibleError, SolverError) as error:
         # A PID that cannot be checked needs other filters, which are the caller's to choose.
         if best is None or (isinstance(error, SolverError) and solved is None and not freed):
@@ -142,7 +153,8 @@ def _narrower_designs(
             yield replace(solved, reason=f"{solved.reason} Every term is decoupled.")
     if task.structure.has_derivative and (as_pi or len(task.structure.columns) < MANY_LOOPS):
         with suppress(InfeasibleError, SolverError):
-            yield as_pi or _solve(task.narrowed(form="pi"), solver, samples)
+            solved = as_pi or _solve(task.narrowed(form="pi"), solver, samples)
+            yield replace(solved, reason=f"{solved.reason} It is PI: no better PID was found.")
 
 
 def _strength(task: Task, solved: Solved) -> float:

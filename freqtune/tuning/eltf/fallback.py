@@ -18,6 +18,7 @@ from freqtune.tuning.eltf.columns import FILTER_RATIO, Structure
 from freqtune.tuning.eltf.iteration import TOLERANCE, Solved
 from freqtune.tuning.eltf.large import MANY_LOOPS, LargeProblem
 from freqtune.tuning.eltf.task import Task
+from freqtune.tuning.search.band_edge import band_edge_warnings
 from freqtune.tuning.search.gains import D, I, LinearLimit
 from freqtune.tuning.search.problem import Demands, Problem
 from freqtune.tuning.search.run import Budget, NoDesignError, Outcome, Search
@@ -164,6 +165,10 @@ def _search(task: Task, problem: Problem, x: RealArray, history: list[Iteration]
     outcome = Search(problem, budget, history, _STAGE, task.cap_advice).run(x)
     if outcome.cut_short:
         raise KeyboardInterrupt
+    if not outcome.converged and history:
+        # A search that stuck where the data ends falls back on an earlier, arbitrary gain.
+        last = ClosedLoop(task.structure.plant, history[-1].controller)
+        band_edge_warnings(last, 1.0, task.cap_advice)
     return outcome
 
 

@@ -8,6 +8,7 @@ from freqtune.model.arrays import RealArray
 from freqtune.model.controllers import PID
 from freqtune.tuning.eltf.columns import Structure, structure_for
 from freqtune.tuning.search.gains import D, LinearLimit, P, pid_from
+from freqtune.tuning.search.grid import HORIZON
 from freqtune.tuning.search.loop_limits import CrossoverCaps, MarginLines
 from freqtune.tuning.search.terms import Limit
 
@@ -31,7 +32,9 @@ class Task:
     def cap_advice(self) -> str:
         """The way to bound a gain that the plant does not, given the caps already set."""
         if self.crossover is not None:
-            return "lower max_crossover (--max-crossover)"
+            dynamics = self.structure.plant.dynamics
+            top = min(HORIZON * dynamics.corners[1], dynamics.band[1], self.crossover.caps.max())
+            return f"lower max_crossover (--max-crossover) to {top / 10:.2g} or less"
         others = " or max_gain (--max-gain)" if self.max_gain is None else ""
         return f"set max_crossover (--max-crossover){others}"
 
