@@ -61,7 +61,7 @@ def nyquist(
     if ax is None:
         figure.set_layout_engine("compressed")
         columns = 3 if len(axes) == 1 else len(keys)
-        place = "outside lower center"
+        place: Any = "outside lower center"
         figure.legend(handles=[*keys.values()], loc=place, ncols=columns, fontsize=8, frameon=False)
     else:
         axes[0].legend(handles=[*keys.values()], loc="lower right", fontsize=7)

@@ -94,8 +94,8 @@ def tune_eltf(
         first = _start_response(task, "inverse" if start is None else start, grid)
         return published_eltf(task, back_end, grid, first, settings)
     samples = Samples(task, _widened(plant, grid))
-    first = _start_response(task, start, samples.omega)
-    return checked_eltf(task, back_end, samples, settings, first)
+    warm = None if start is None else _start_response(task, start, samples.omega)
+    return checked_eltf(task, back_end, samples, settings, warm)
 
 
 def task_for(
@@ -162,10 +162,8 @@ def _start_pid(start: Any, plant: Plant) -> PID:
     return controller
 
 
-def _start_response(task: Task, start: Any, omega: RealArray) -> ComplexArray | None:
+def _start_response(task: Task, start: Any, omega: RealArray) -> ComplexArray:
     plant, s = task.structure.plant, 1j * omega
-    if start is None:
-        return None
     if not isinstance(start, str):
         return evaluate_controller(_start_pid(start, plant), s)
     require_choice(start, STARTS, "start")
