@@ -1,8 +1,10 @@
 """Checked multivariable PI/PID tuning for process plants with time delays."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from freqtune.analysis.cross_check import cross_check
+from freqtune.analysis.mu import mu
 from freqtune.analysis.report import Report, verify
 from freqtune.errors import (
     FreqtuneError,
@@ -13,61 +15,105 @@ from freqtune.errors import (
     UnboundedError,
     UnstableLoopError,
 )
+from freqtune.io.controller_file import load_controller, save_controller
 from freqtune.io.plants import load_plant
 from freqtune.model.controllers import PID, SmithPredictor
+from freqtune.model.interaction import interaction
 from freqtune.model.plant import Plant
+from freqtune.present.report_page import write_report
+from freqtune.simulation.scenario import Scenario, Step
+from freqtune.simulation.simulate import simulate
+from freqtune.studies.case import run_case
+from freqtune.studies.compare import compare
+from freqtune.studies.mismatch import mismatch
+from freqtune.studies.sweep import sweep
 from freqtune.tuning.design import Design
+from freqtune.tuning.eltf.tune import tune_eltf
+from freqtune.tuning.linear_margin import LinearMargin
+from freqtune.tuning.optimise.objectives import IAE, ISE, ITAE, IntegralGain
+from freqtune.tuning.optimise.specifications import (
+    GainBounds,
+    MaxComplementary,
+    MaxControlGain,
+    MaxPeakInput,
+    MaxSensitivity,
+    MaxTotalVariation,
+    MinDiskMargin,
+    RobustPerformance,
+    StaticDecoupling,
+)
+from freqtune.tuning.optimise.tune import tune
+from freqtune.tuning.rules.blt import tune_blt
+from freqtune.tuning.rules.centralized_pi import tune_centralized_pi
+from freqtune.tuning.rules.direct_synthesis import tune_ds, tune_imc
+from freqtune.tuning.rules.etf import tune_etf
+from freqtune.tuning.rules.fit import tune_fit
+from freqtune.tuning.rules.moment import tune_moment
+from freqtune.tuning.rules.smith import tune_smith
+from freqtune.version import __version__ as __version__
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from freqtune import export as export
+    from freqtune import plot as plot
+
 
 __all__ = [
+    "IAE",
+    "ISE",
+    "ITAE",
     "PID",
     "Design",
     "FreqtuneError",
     "FreqtuneWarning",
+    "GainBounds",
     "InfeasibleError",
     "InputError",
+    "IntegralGain",
+    "LinearMargin",
+    "MaxComplementary",
+    "MaxControlGain",
+    "MaxPeakInput",
+    "MaxSensitivity",
+    "MaxTotalVariation",
+    "MinDiskMargin",
     "Plant",
     "Report",
+    "RobustPerformance",
+    "Scenario",
     "SmithPredictor",
     "SolverError",
+    "StaticDecoupling",
+    "Step",
     "UnboundedError",
     "UnstableLoopError",
+    "compare",
+    "cross_check",
+    "interaction",
+    "load_controller",
     "load_plant",
+    "mismatch",
+    "mu",
+    "run_case",
+    "save_controller",
+    "simulate",
+    "sweep",
+    "tune",
+    "tune_blt",
+    "tune_centralized_pi",
+    "tune_ds",
+    "tune_eltf",
+    "tune_etf",
+    "tune_fit",
+    "tune_imc",
+    "tune_moment",
+    "tune_smith",
     "verify",
+    "write_report",
 ]
-
-_LAZY = {
-    "simulation.scenario": "Scenario Step",
-    "simulation.simulate": "simulate",
-    "analysis.cross_check": "cross_check",
-    "analysis.mu": "mu",
-    "model.interaction": "interaction",
-    "tuning.rules.centralized_pi": "tune_centralized_pi",
-    "tuning.rules.direct_synthesis": "tune_ds tune_imc",
-    "tuning.rules.etf": "tune_etf",
-    "tuning.rules.smith": "tune_smith",
-    "tuning.rules.blt": "tune_blt",
-    "tuning.rules.moment": "tune_moment",
-    "tuning.rules.fit": "tune_fit",
-    "tuning.linear_margin": "LinearMargin",
-    "tuning.eltf.tune": "tune_eltf",
-    "tuning.optimise.tune": "tune",
-    "tuning.optimise.objectives": "IntegralGain IAE ISE ITAE",
-    "tuning.optimise.specifications": "MaxSensitivity MaxComplementary MaxControlGain MinDiskMargin RobustPerformance MaxTotalVariation MaxPeakInput GainBounds StaticDecoupling",
-    "studies.compare": "compare",
-    "studies.case": "run_case",
-    "studies.sweep": "sweep",
-    "studies.mismatch": "mismatch",
-    "io.controller_file": "save_controller load_controller",
-    "present.report_page": "write_report",
-}
 
 
 def __getattr__(name: str) -> Any:
+    # These load matplotlib and more, which most programs never need.
     if name in ("plot", "export"):
         return importlib.import_module(f"freqtune.{name}")
-    for module, names in _LAZY.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"freqtune.{module}"), name)
     raise AttributeError(f"module 'freqtune' has no attribute {name!r}")

@@ -1,23 +1,26 @@
 """Plots. Each takes axes as `ax`, returns the figure and never calls show()."""
 
-import importlib
-from typing import Any
+from freqtune.present.plots.comparison import comparison
+from freqtune.present.plots.frequency import bode, singular_values
+from freqtune.present.plots.history import history
+from freqtune.present.plots.margin_bounds import margin_bounds
+from freqtune.present.plots.mismatch import envelope
+from freqtune.present.plots.nyquist import nyquist
+from freqtune.present.plots.responses import responses
+from freqtune.present.plots.robustness import mu, uncertainty
+from freqtune.present.plots.sweep import contour, pareto
 
-_LAZY = {
-    "nyquist": "nyquist",
-    "history": "history",
-    "margin_bounds": "margin_bounds",
-    "responses": "responses",
-    "frequency": "bode singular_values",
-    "robustness": "uncertainty mu",
-    "comparison": "comparison",
-    "sweep": "contour pareto",
-    "mismatch": "envelope",
-}
-
-
-def __getattr__(name: str) -> Any:
-    for module, names in _LAZY.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"freqtune.present.plots.{module}"), name)
-    raise AttributeError(f"module 'freqtune.plot' has no attribute {name!r}")
+__all__ = [
+    "bode",
+    "comparison",
+    "contour",
+    "envelope",
+    "history",
+    "margin_bounds",
+    "mu",
+    "nyquist",
+    "pareto",
+    "responses",
+    "singular_values",
+    "uncertainty",
+]

@@ -90,6 +90,20 @@ def mu_lower_bound(
     return np.maximum(best, np.abs(np.linalg.eigvals(a)).max(axis=1))
 
 
+def smooth_scalings(
+    matrices: ComplexArray, blocks: Sequence[int], start: RealArray, power: float
+) -> RealArray:
+    """Log scalings that minimise one Schatten norm, and so change smoothly with the matrices.
+
+    They are most exact where that norm is near 1 or above.
+    """
+    if not len(matrices):
+        return start
+    if matrices.shape[1] == 2:
+        return _balanced(matrices, blocks)
+    return _Search(matrices, blocks, start.copy(), None).settle(power)
+
+
 def scaled(matrices: ComplexArray, blocks: Sequence[int], logs: RealArray) -> ComplexArray:
     """D M inv(D), where D holds exp(logs) along each block."""
     scales = np.exp(np.repeat(logs, blocks, axis=-1))
@@ -157,6 +171,18 @@ class _Search:
             moved = self._backtrack(active[going], step[going], gain[going])
             self._power[active[sharpen]] *= _POWER_GROWTH
             active = active[going][moved | sharpen[going]]
+        return self._logs
+
+    def settle(self, power: float) -> RealArray:
+        self._power[:] = power
+        active = np.arange(len(self._logs))
+        for _ in range(12):
+            step, gain, _ = self._newton(active)
+            moved = self._backtrack(active, step, gain)
+            slack = np.maximum(-np.log(self._values[active, -1]) - 0.02, 0)
+            active = active[moved & (gain > 1e-3 / power + 0.3 * slack)]
+            if not active.size:
+                break
         return self._logs
 
     def _spectrum(self, which: RealArray | slice, logs: RealArray) -> tuple[RealArray, RealArray]:

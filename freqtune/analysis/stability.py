@@ -24,6 +24,7 @@ from freqtune.model.linalg import (
     product,
     rank,
 )
+from freqtune.model.measured import MeasuredDynamics
 from freqtune.model.rational import RationalDynamics
 
 _FLAT = 0.05
@@ -103,9 +104,18 @@ def count_unstable_poles(envelope: Envelope) -> Stability:
             f"the winding count came to {count:.2f}, which is impossible; the plant has unstable "
             "poles or low-frequency behaviour that its description does not show",
         )
+    if round(count) == 0 and (doubt := _doubt(envelope, omega)):
+        return Stability(None, doubt)
     if at_origin:
         reason = "a pole stays at s = 0, as when an integrator is left without feedback"
     return Stability(round(count), reason, omega, tail.omega)
+
+
+def _doubt(envelope: Envelope, omega: RealArray) -> str:
+    """Why measured data cannot vouch for a count of zero; empty if it can."""
+    if not isinstance(envelope.dynamics, MeasuredDynamics):
+        return ""
+    return envelope.dynamics.doubt(omega, evaluate_pid(envelope.pid, 1j * omega))
 
 
 def _one_plus_loop(plant: ComplexArray, gains: ComplexArray) -> ComplexArray:

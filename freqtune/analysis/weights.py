@@ -66,6 +66,12 @@ class Weight:
         return np.broadcast_to(values, (len(values), self.channels))
 
 
+def element_texts(value: Any) -> list[str]:
+    """The expression of each entry of one weight."""
+    dynamics = _dynamics(value, "weight")
+    return [dynamics.describe(k, k) for k in range(dynamics.shape[0])]
+
+
 def _dynamics(value: Any, name: str) -> Dynamics:
     try:
         dynamics = _as_plant(value).dynamics

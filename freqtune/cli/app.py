@@ -1,7 +1,5 @@
 """The `freqtune` command: its subcommands, messages and exit status."""
 
-import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -11,22 +9,19 @@ from typing import Annotated
 
 import typer
 
-from freqtune import __version__
+from freqtune.cli.case import case
+from freqtune.cli.compare import compare
 from freqtune.cli.console import print_json, say
+from freqtune.cli.export import export
+from freqtune.cli.mismatch import mismatch
+from freqtune.cli.plants import plants
+from freqtune.cli.report import report
+from freqtune.cli.simulate import simulate
+from freqtune.cli.sweep import sweep
+from freqtune.cli.tune import tune
+from freqtune.cli.verify import verify
 from freqtune.errors import FreqtuneError, FreqtuneWarning, InputError
-
-_COMMANDS = (
-    "tune",
-    "verify",
-    "simulate",
-    "compare",
-    "sweep",
-    "mismatch",
-    "report",
-    "export",
-    "case",
-    "plants",
-)
+from freqtune.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -34,9 +29,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _name in _COMMANDS:
-    if importlib.util.find_spec(f"freqtune.cli.{_name}"):
-        app.command(_name)(getattr(importlib.import_module(f"freqtune.cli.{_name}"), _name))
+for _command in (tune, verify, simulate, compare, sweep, mismatch, report, export, case, plants):
+    app.command(_command.__name__)(_command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,6 +1,5 @@
 """freqtune compare"""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +9,7 @@ from freqtune.cli.console import print_json, print_text, progress_bar
 from freqtune.cli.options import AsJson, PlotFile, check_outputs, numbers
 from freqtune.cli.plant_options import takes_plant
 from freqtune.cli.scenario_options import ScenarioChoice, takes_scenario
+from freqtune.cli.setting_options import setting_value
 from freqtune.errors import InputError, warn
 from freqtune.io.atomic import write_atomically
 from freqtune.io.controller_file import load_controller
@@ -106,20 +106,8 @@ def _settings(texts: list[str]) -> dict[str, Any]:
         if method:
             require_choice(method, METHODS, "The method in --set")
         table = settings.setdefault(method, {}) if method else settings
-        table[name.replace("-", "_")] = _value(value.strip())
+        table[name.replace("-", "_")] = setting_value(value)
     return settings
-
-
-def _value(text: str) -> Any:
-    """Numbers, true and false, and lists as JSON has them; anything else is text."""
-    try:
-        values = json.loads(f"[{text}]")
-    except (ValueError, RecursionError):
-        try:
-            values = numbers(text, "--set")
-        except InputError:
-            values = [part.strip() for part in text.split(",")]
-    return values[0] if len(values) == 1 else values
 
 
 def _perturbation(text: str) -> float | dict[str, float]:

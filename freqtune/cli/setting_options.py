@@ -11,10 +11,10 @@ from freqtune.cli.options import numbers, option_group
 from freqtune.errors import InputError
 from freqtune.io.text import read_document
 
-_PANELS = {
+_PANELS: dict[str, dict[str, tuple[str | None, str]]] = {
     "Controller": {
         "form": ("pi|pid", "Or a matrix of them, such as 'pid,pi;pi,pid'."),
-        "structure": ("full|diagonal", "Or a matrix [input][output], such as '1,0;1,1'."),
+        "structure": ("full|diagonal", "Or a row for each input, such as '1,0;1,1'."),
         "tf": ("TIME,...", "The derivative filter. Default: chosen."),
         "decoupling": ("all|integral|none", "The statically decoupled terms; none is for eltf."),
         "start": ("FILE", "A controller to start from. For eltf also inverse, zero or integral."),

@@ -5,18 +5,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
-from freqtune import limits
-from freqtune.cli.compare import _value
 from freqtune.cli.console import print_json, print_text, say
 from freqtune.cli.invocation import refuse_overwriting_inputs
-from freqtune.cli.options import AsJson, check_outputs, numbers
+from freqtune.cli.options import AsJson, check_outputs
 from freqtune.cli.plant_options import takes_plant
 from freqtune.cli.scenario_options import ScenarioChoice, takes_scenario
+from freqtune.cli.setting_options import setting_value
+from freqtune.cli.sweep_values import each_once, fixed_value, named_texts, swept_values
 from freqtune.errors import InfeasibleError, InputError
 from freqtune.io.atomic import write_atomically
+from freqtune.io.controller_file import save_controller
 from freqtune.model.plant import Plant
 from freqtune.tuning.methods import METHODS
 
@@ -119,6 +119,14 @@ def sweep(
         Path | None, _option("Results", "FILE", "Save the contour maps (.png, .svg or .pdf).")
     ] = None,
     pareto: Annotated[Path | None, _option("Results", "FILE", "Save the Pareto front.")] = None,
+    front: Annotated[
+        Text,
+        _option(
+            "Results",
+            "NAME,NAME",
+            "The performance and the robustness in --pareto, as in iae,disk_margin.",
+        ),
+    ] = None,
     jobs: Annotated[int, typer.Option(metavar="N", help="Workers; -1 uses all cores.")] = 1,
     as_json: AsJson = False,
 ) -> None:
@@ -127,57 +135,67 @@ def sweep(
     The exit status is 1 if no cell has a stable design, or none meets --where.
     """
     from freqtune.studies.sweep.plan import plan_for
-    from freqtune.studies.sweep.run import carry_out
+    from freqtune.studies.sweep.run import carry_out, output_files
+    from freqtune.studies.sweep.summary import cell_table
 
-    check_outputs(out, csv, save_best, plot, pareto)
+    check_outputs(*output_files(out), csv, save_best, plot, pareto)
     for image in (plot, pareto):
         check_outputs(plot=image)
     refuse_overwriting_inputs(context, "out", "csv", "save_best", "plot", "pareto")
     named = {"ell": ell, "alpha": alpha, "lambda": lambda_, "ms": ms}
     axes = [(name, text) for name, text in named.items() if text is not None]
-    swept = _table([*axes, *_pairs(over, "--over")])
-    fixed = _table([*_pairs(settings, "--set"), *([("form", form)] if form else [])])
+    swept = each_once([*axes, *named_texts(over, "--over")])
+    fixed = each_once([*named_texts(settings, "--set"), *([("form", form)] if form else [])])
     mapped = [name.strip() for text in figures or () for name in text.split(",")]
+    traded = [] if front is None else [name.strip() for name in front.split(",")]
+    if front is not None and (len(traded) != 2 or pareto is None):
+        raise InputError(
+            "--front goes with --pareto, and takes two figures, as in iae,disk_margin."
+        )
     plan = plan_for(
         plant,
         method,
-        {name: _values(text, name) for name, text in swept.items()},
-        {name: _value(text) for name, text in fixed.items()},
+        {name: swept_values(text, name) for name, text in swept.items()},
+        {name: fixed_value(name, text, plant) for name, text in fixed.items()},
         None if loops is None else [name.strip() for name in loops.split(",")],
-        {name: _value(text) for name, text in _table(_pairs(others, "--others")).items()},
+        {
+            name: setting_value(text)
+            for name, text in each_once(named_texts(others, "--others")).items()
+        },
         scenario.scenarios(plant) if scenario.given else None,
-        _report_figures([*mapped, best or "", *(where or ())]),
+        _report_figures([*mapped, *traded, best or "", *(where or ())]),
     )
     choosing = bool(best or where or save_best or highest is not None)
-    _rehearse(plan, mapped, best, where, highest, plot is not None)
+    _rehearse(plan, mapped, traded, best, where, highest, plot is not None)
     grid = carry_out(plan, jobs, out, None)
     if csv is not None:
         write_atomically(csv, grid.to_csv())
-    _draw(grid, plot, pareto, mapped, best, where, highest)
-    for file in filter(None, (out, csv, plot, pareto)):
-        say(f"Saved {file}.")
-    design, failure = None, ""
+    place, failure = None, ""
     try:
-        design = grid.best(best, where=where, highest=highest) if choosing else None
+        place = grid.best_index(best, where=where, highest=highest) if choosing else None
     except InfeasibleError as error:
         failure = str(error)
-    if design is not None and save_best is not None:
-        from freqtune.io.controller_file import save_controller
+    design = None if place is None else grid.designs[place]
+    if plot is not None or pareto is not None:
+        from freqtune.present.plots import sweep as plots
+        from freqtune.present.plots.canvas import save_figure
 
+        if plot is not None:
+            save_figure(plots.contour(grid, mapped or None, where=where, star=place), plot)
+        if pareto is not None:
+            save_figure(plots.pareto(grid, *traded, where=where), pareto)
+    if design is not None and save_best is not None:
         save_controller(save_best, design)
-        say(f"Saved {save_best}.")
+    for file in filter(None, (out, csv, plot, pareto, design and save_best)):
+        say(f"Saved {file}.")
     if as_json:
         chosen = {"best": design and design.to_dict()} if choosing else {}
         print_json(grid.to_dict() | chosen | ({"error": failure} if failure else {}))
-    elif design is None:
+    elif place is None or design is None:
         print_text(grid)
     else:
-        from freqtune.studies.sweep.summary import cell_table
-
-        title = f"Best {best or grid._performance}" + f" where {' and '.join(where or ())}" * bool(
-            where
-        )
-        place = grid.best_index(best, where=where, highest=highest)
+        condition = f" where {' and '.join(where)}" if where else ""
+        title = f"Best {best or grid._performance}{condition}"
         print_text(grid, cell_table(grid, title, [place]), design)
     if failure:
         say(f"Error: {failure}")
@@ -194,7 +212,13 @@ def _report_figures(texts: list[str]) -> list[str]:
 
 
 def _rehearse(
-    plan: Any, figures: list[str], best: Text, where: Texts, highest: bool | None, maps: bool
+    plan: Any,
+    figures: list[str],
+    traded: list[str],
+    best: Text,
+    where: Texts,
+    highest: bool | None,
+    maps: bool,
 ) -> None:
     """Try the names and conditions on a sweep without designs, to refuse them before the work."""
     from freqtune.studies.sweep import Sweep
@@ -202,69 +226,8 @@ def _rehearse(
     empty = Sweep._without_designs(plan)
     for name in figures:
         empty[name]
+    empty.pareto(*traded)
     with suppress(InfeasibleError):
         empty.best_index(best, where=where, highest=highest)
     if maps and sum(count > 1 for count in plan.shape) > 2:
         raise InputError("--plot maps one or two swept settings. For more, use --pareto.")
-
-
-def _draw(
-    grid: Any,
-    maps: Path | None,
-    front: Path | None,
-    figures: list[str],
-    best: Text,
-    where: Texts,
-    highest: bool | None,
-) -> None:
-    if maps is None and front is None:
-        return
-    from freqtune.present.plots import sweep as plots
-    from freqtune.present.plots.canvas import save_figure
-
-    if maps is not None:
-        star = None
-        if best or where:
-            with suppress(InfeasibleError):
-                star = grid.best_index(best, where=where, highest=highest)
-        save_figure(plots.contour(grid, figures or None, where=where, star=star), maps)
-    if front is not None:
-        save_figure(plots.pareto(grid, where=where), front)
-
-
-def _pairs(texts: Texts, option: str) -> list[tuple[str, str]]:
-    parts = [text.partition("=") for text in texts or ()]
-    for name, sign, value in parts:
-        if not name.strip() or not value.strip():
-            raise InputError(f"{option} takes NAME=VALUE; got {name + sign + value!r}.")
-    return [(_setting(name.strip()), value.strip()) for name, _, value in parts]
-
-
-def _setting(name: str) -> str:
-    """max-gain for max_gain. A name with an underscore may end in an output's, and is kept."""
-    return name if "_" in name else name.replace("-", "_")
-
-
-def _table(pairs: list[tuple[str, str]]) -> dict[str, str]:
-    names = [name for name, _ in pairs]
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"{name} is given twice. Give it once.")
-    return dict(pairs)
-
-
-def _values(text: str, name: str) -> list[float]:
-    """A list with commas, FIRST:LAST:COUNT, or the same with :log after it."""
-    if ":" not in text:
-        return numbers(text, name)
-    parts = text.removesuffix(":log").split(":")
-    logarithmic = text.endswith(":log")
-    values = numbers(",".join(parts), name) if len(parts) == 3 and "," not in text else [0, 0, 0]
-    first, last, count = values
-    if count < 2 or count != int(count) or (logarithmic and min(first, last) <= 0):
-        raise InputError(
-            f"A range of {name} is FIRST:LAST:COUNT with a whole count of 2 or more, as in "
-            f"0.5:0.85:8; after positive ends, :log spaces it by ratio. Got {text!r}."
-        )
-    limits.require_at_most(count, limits.SWEEP_CELLS, f"values of {name}")
-    spaced = (np.geomspace if logarithmic else np.linspace)(first, last, int(count))
-    return [float(f"{value:.12g}") for value in spaced]

@@ -57,7 +57,7 @@ def tune(
     if scenario.given:
         settings["scenario"] = scenario.scenarios(plant)
     _require_applicable(method, settings)
-    design = design_by(method, plant, settings)
+    design = design_by(method, plant, settings, keep_if_interrupted=True)
     if out:
         save_controller(out, design)
         say(f"Saved {out}.")
@@ -85,5 +85,5 @@ def _require_applicable(method: str, settings: dict[str, Any]) -> None:
             flag = {"other_plants": "--also", "scenario": "A scenario"}.get(name)
             raise InputError(
                 f"{flag or '--' + name.replace('_', '-')} does not apply to the method {method}. "
-                f"Leave it out, or use --method {' or '.join(takers)}."
+                f"Leave it out, or use --method {', '.join(takers)}."
             )

@@ -145,7 +145,7 @@ def _parsed(document: Any) -> ControllerFile:
     if not isinstance(unit, str):
         raise InputError(f'time_unit must be text, such as "min"; got {reprlib.repr(unit)}.')
     skipped = (*_LABELS, *_REMARKS, "plant")
-    controller = _controller({k: v for k, v in gains.items() if k not in skipped})
+    controller = controller_from_gains({k: v for k, v in gains.items() if k not in skipped})
     inputs, outputs = _texts(labels, "inputs"), _texts(labels, "outputs")
     for names, count in zip((inputs, outputs), controller.shape, strict=True):
         if names and not len(names) == len(set(names)) == count:
@@ -197,7 +197,7 @@ def _texts(table: Mapping[str, Any], key: str) -> tuple[str, ...]:
     return tuple(value)
 
 
-def _controller(gains: dict[str, Any]) -> Controller:
+def controller_from_gains(gains: dict[str, Any]) -> Controller:
     predictor = gains.pop("predictor", None)
     expected = "pid" if predictor is None else "smith"
     kind = str(gains.pop("type", expected)).lower()

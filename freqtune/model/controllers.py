@@ -99,6 +99,7 @@ class SmithPredictor(Tabular):
     """u = C (r - y - Q u): a PID C with Q = gain (1 - exp(-delay s))/(lag s + 1) around it.
 
     `gain`, `lag` and `delay` are matrices [output][input], or one value for each diagonal loop.
+    With a full `gain`, one lag or delay serves all its elements.
     """
 
     pid: PID
@@ -113,7 +114,8 @@ class SmithPredictor(Tabular):
         shape = pid.shape[::-1]
         for name, value in (("gain", gain), ("lag", lag), ("delay", delay)):
             array = real_array(value, name)
-            if array.ndim < 2 and shape[0] == shape[1]:
+            # One lag or delay serves every element that has a gain.
+            if array.ndim < 2 and shape[0] == shape[1] and (name == "gain" or self._is_diagonal):
                 array = np.diag(per_channel(array, shape[0], name))
             object.__setattr__(self, name, frozen(per_element(array, shape, name)))
         if self.delay.min() < 0 or (self.lag[self.gain != 0] <= 0).any():
@@ -158,6 +160,10 @@ class SmithPredictor(Tabular):
 
     def __hash__(self) -> int:
         return hash(self.pid)
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return np.count_nonzero(self.gain) == np.count_nonzero(self.gain.diagonal())
 
     @cached_property
     def _compensator(self) -> RationalDynamics:

@@ -125,7 +125,8 @@ class FunctionDynamics(Dynamics):
         if min(delays) < 0:
             raise InputError(
                 f"The function leads by {-min(delays):.3g}, as exp(+{-min(delays):.3g}s) does. "
-                "A delay cannot be negative: check the sign of the exponent."
+                "A delay cannot be negative: check the sign of the exponent. A function with "
+                "infinitely many unstable poles does the same, and cannot be used either."
             )
         return frozen(np.reshape(delays, self.shape))
 

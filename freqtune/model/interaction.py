@@ -221,15 +221,7 @@ class Interaction(Tabular):
 
     @cached_property
     def _gain(self) -> RealArray:
-        """G(0), or G so near 0 that only the leading term of each element is left."""
-        dynamics = self.plant.dynamics
-        if np.isfinite(dynamics.static_gain).all():
-            return dynamics.static_gain
-        s = 1e-8 * dynamics.corners[0]
-        if not dynamics.is_measured:
-            return dynamics.evaluate(np.array([s], dtype=complex))[0].real
-        on_axis = dynamics.evaluate(np.array([1j * s]))[0]
-        return np.where(np.isfinite(dynamics.static_gain), on_axis.real, -on_axis.imag)
+        return pairing_gain(self.plant)
 
     @cached_property
     def _static(self) -> tuple[RealArray | None, str]:
@@ -280,6 +272,18 @@ def interaction(plant: Plant) -> Interaction:
 
 def _pairs(pairing: Pairing) -> list[tuple[int, int]]:
     return [(i, j) for i, j in enumerate(pairing.inputs) if j is not None]
+
+
+def pairing_gain(plant: Plant) -> RealArray:
+    """G(0), or G so near 0 that only the leading term of each element is left."""
+    dynamics = plant.dynamics
+    if np.isfinite(dynamics.static_gain).all():
+        return dynamics.static_gain
+    s = 1e-8 * dynamics.corners[0]
+    if not dynamics.is_measured:
+        return dynamics.evaluate(np.array([s], dtype=complex))[0].real
+    on_axis = dynamics.evaluate(np.array([1j * s]))[0]
+    return np.where(np.isfinite(dynamics.static_gain), on_axis.real, -on_axis.imag)
 
 
 def _finite_gain(plant: Plant, measure: str) -> RealArray:

@@ -21,6 +21,8 @@ from freqtune.model.measured import MeasuredDynamics
 from freqtune.model.rational import RationalDynamics, checked_term
 from freqtune.tables import Section, Table, Tabular
 
+_LARGEST_FACTOR = 1e9
+
 
 class Labels(TypedDict, total=False):
     """The keyword options of every constructor."""
@@ -200,6 +202,11 @@ class Plant(Tabular):
             raise InputError(
                 "Lag factors must be above 0 and delay factors at least 0; got "
                 f"{lags.min():g} and {delays.min():g}. A factor of 1.1 adds 10 %."
+            )
+        largest = max(np.abs([gains, lags, delays]).max(), 1 / float(lags.min()))
+        if largest > _LARGEST_FACTOR:
+            raise InputError(
+                f"A factor may change a value at most {_LARGEST_FACTOR:g} times; got {largest:g}."
             )
         return replace(self, dynamics=self.dynamics.perturbed(gains, lags, delays))
 

@@ -16,7 +16,6 @@ from freqtune.model.rational import RationalDynamics
 from freqtune.model.state_space import realise, split_hidden_modes
 
 HIGHEST_PADE_ORDER = 20
-MOST_STATES = 6000
 
 
 def plant_to_control(plant: Plant, pade_order: int) -> Any:
@@ -60,7 +59,7 @@ def _rational_system(dynamics: RationalDynamics, pade_order: int) -> Any:
     terms, (outputs, inputs) = dynamics.terms, dynamics.shape
     taps = sorted({(term.input, term.delay) for term in terms})
     states = sum(len(t.den) - 1 for t in terms) + pade_order * sum(d > 0 for _, d in taps)
-    limits.require_at_most(states, MOST_STATES, "states", "Lower the Pade order.")
+    limits.require_at_most(states, limits.STATES_EXPORTED, "states", "Lower the Pade order.")
     if any(len(term.num) > len(term.den) for term in terms):
         raise InputError(
             "An element with more zeros than poles has no state-space form. "

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-import freqtune
 from freqtune.analysis.report import Report
 from freqtune.errors import FreqtuneError, InputError, warn
 from freqtune.io.atomic import require_writable, write_atomically
@@ -26,6 +25,7 @@ from freqtune.simulation.scenario import Scenario
 from freqtune.simulation.simulate import simulate_loop
 from freqtune.tables import printable
 from freqtune.tuning.design import Design
+from freqtune.version import __version__
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def build_page(
         verdict=verdict,
         assumptions=report.assumptions,
         sections={heading: blocks for heading, blocks in body.items() if blocks},
-        version=freqtune.__version__,
+        version=__version__,
     )
     return Page(html, verdict, report)
 

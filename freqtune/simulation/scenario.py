@@ -14,7 +14,6 @@ from freqtune.model.plant import Plant, require_plant
 from freqtune.tables import Section, Table, Tabular, cell_text, json_ready
 
 FORMAT_VERSION = 1
-MOST_STEPS = 1000
 KINDS = ("setpoints", "loads", "disturbances")
 
 PerChannel = float | Sequence[float]
@@ -79,7 +78,7 @@ class Scenario(Tabular):
         if not isinstance(self.anti_windup, bool):
             name = "anti_windup, if not true or false, is a tracking time and"
             store("anti_windup", positive_number(self.anti_windup, name))
-        limits.require_at_most(len(self.steps), MOST_STEPS, "steps in one scenario")
+        limits.require_at_most(len(self.steps), limits.SCENARIO_STEPS, "steps in one scenario")
         last = max((step.time for step in self.steps), default=0.0)
         if last >= self.horizon * (1 - 1e-9):
             raise InputError(

@@ -17,6 +17,7 @@ _SLACK = 1e-9
 _TIE_BREAK = 1e-11
 """A price on the variables that the cost leaves free, so that pivots cannot cycle."""
 _MOST_PIVOTS = 60
+_NEIGHBOURS = 16
 
 
 def tightest(rows: RealArray, x: RealArray) -> IndexArray:
@@ -56,31 +57,42 @@ def pivot(
 def pivot_many(
     cost: RealArray, rows: RealArray, basis: IndexArray | None = None
 ) -> tuple[RealArray, IndexArray, Mask]:
-    """The same for `rows` shaped (problem, variable, row): the optima, bases, and which hold."""
+    """The same for `rows` shaped (problem, variable, row): the optima, bases, and which hold.
+
+    Without a `basis`, a few problems are solved first and lend theirs to their neighbours.
+    """
     (constraints, bounds), priced = _constraints(rows), cost - _TIE_BREAK
-    count, width = rows.shape[:2]
-    each, corner = np.arange(count), _corner(cost)
+    (count, width), corner = rows.shape[:2], _corner(cost)
+    if basis is None and count > 4 * _NEIGHBOURS:
+        basis = pivot_many(cost, rows[::_NEIGHBOURS])[1][np.arange(count) // _NEIGHBOURS]
     basis = np.tile(corner, (count, 1)) if basis is None else basis.copy()
-
-    def inverted() -> RealArray:
-        return inverse(constraints[each[:, None, None], np.arange(width)[:, None], basis[:, None]])
-
-    basis[~((inverted() @ priced).min(axis=1) >= -_SLACK)] = corner
+    basis[~((_edges(constraints, basis) @ priced).min(axis=1) >= -_SLACK)] = corner
+    optima, proved, open_ = np.zeros((count, width)), np.zeros(count, dtype=bool), np.arange(count)
     for _ in range(_MOST_PIVOTS):
-        edges = inverted()
-        x, prices = bounds[basis][:, None] @ edges, edges @ priced
+        each, held = np.arange(len(open_)), basis[open_]
+        edges = _edges(constraints, held)
+        x, prices = bounds[held][:, None] @ edges, edges @ priced
         past = (x @ constraints)[:, 0]
         past -= bounds
         entering = past.argmax(axis=1)
         worst = past[each, entering]
         moving = worst > _SLACK
-        if not moving.any():
-            break
         slopes = (edges @ constraints[each, :, entering][:, :, None])[:, :, 0]
         ratios = np.divide(prices, slopes, out=np.full_like(prices, np.inf), where=slopes > 1e-13)
-        basis[moving, ratios.argmin(axis=1)[moving]] = entering[moving]
-    proved = (worst <= _SLACK) & (prices.min(axis=1) >= -_SLACK)
-    return x[:, 0], basis, proved & (x[:, 0].max(axis=1) < _DISTANT / 2)
+        basis[open_[moving], ratios.argmin(axis=1)[moving]] = entering[moving]
+        if moving.sum() <= len(moving) // 2:
+            optima[open_] = x[:, 0]
+            proved[open_] = (worst <= _SLACK) & (prices.min(axis=1) >= -_SLACK)
+            if not moving.any():
+                break
+            open_, constraints = open_[moving], constraints[moving]
+    return optima, basis, proved & (optima.max(axis=1) < _DISTANT / 2)
+
+
+def _edges(constraints: RealArray, basis: IndexArray) -> RealArray:
+    """The inverse of each problem's basic constraints."""
+    each, variables = np.arange(len(basis))[:, None, None], np.arange(basis.shape[1])[:, None]
+    return inverse(constraints[each, variables, basis[:, None]])
 
 
 def _constraints(rows: RealArray) -> tuple[RealArray, RealArray]:

@@ -18,6 +18,8 @@ FEASIBLE = 5e-5
 """The excess that a finished search may leave."""
 _WINDOW = 0.15
 """Rows within this of the worst are linearised."""
+_FUNNEL = 0.1
+"""No gain in cost justifies a step to more excess than this."""
 _LARGEST_RADIUS = 0.7
 _SMALLEST_RADIUS = 1e-6
 _USUAL_PENALTY = 10.0
@@ -59,10 +61,14 @@ class TrustRegion:
     """The state of one search, which `advance` moves on by one accepted step."""
 
     def __init__(
-        self, evaluate: Callable[[RealArray], Trial], x: RealArray, tolerance: float
+        self,
+        evaluate: Callable[[RealArray], Trial],
+        x: RealArray,
+        tolerance: float,
+        least_penalty: float = 1.0,
     ) -> None:
         self._evaluate, self.tolerance = evaluate, tolerance
-        self._penalty, self._least_penalty = _USUAL_PENALTY, 1.0
+        self._penalty, self._least_penalty = max(_USUAL_PENALTY, least_penalty), least_penalty
         self._damping = 0.0
         self.point = evaluate(x)
         self._curvature = Curvature(_MEMORY)
@@ -103,7 +109,7 @@ class TrustRegion:
         first, last = (
             cost + self._penalty * past for cost, past in (self._recent[0], self._recent[-1])
         )
-        return first - last < self.tolerance * max(1, 5 * self._penalty * self.point.violation)
+        return first - last < max(self.tolerance, 5e-3 * self._penalty * self.point.violation)
 
     def _merit(self, point: Trial, with_cost: bool = True) -> float:
         merit = with_cost * point.cost + self._penalty * point.violation
@@ -124,7 +130,8 @@ class TrustRegion:
                 self._keep_multipliers(rows, plan)
                 return False
             trial, gain = self._attempt(model, plan, jacobian, rows, promised, with_cost)
-            if gain > 0.05 and trial.admissible():
+            strays = trial.violation > max(here.violation, _FUNNEL)
+            if gain > 0.05 and not strays and trial.admissible():
                 if gain > 0.5:
                     self._radius = min(max(self._radius, 2.5 * length), _LARGEST_RADIUS)
                 if with_cost:

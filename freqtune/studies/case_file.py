@@ -12,8 +12,7 @@ import numpy as np
 
 from freqtune import limits
 from freqtune.errors import InputError
-from freqtune.io.controller_file import _controller as controller_from_gains
-from freqtune.io.controller_file import load_controller
+from freqtune.io.controller_file import controller_from_gains, load_controller
 from freqtune.io.plants import benchmark_names, load_plant, plant_from_fields
 from freqtune.io.text import read_document, require_known_keys, suggestion
 from freqtune.model.arrays import RealArray, frequencies, positive_number, require_choice
@@ -26,7 +25,6 @@ from freqtune.studies.compare import require_fitting_scenario
 from freqtune.tuning.methods import METHODS, setting_names
 
 VERSION = 1
-MOST_ITEMS = 200
 """Of controllers, variants, scenarios or plots in a case, and of checks on one controller."""
 PLOTS = ("responses", "nyquist", "history", "uncertainty", "mu")
 
@@ -285,7 +283,7 @@ def _tables(fields: Mapping[str, Any], key: str) -> dict[str, Mapping[str, Any]]
     tables = fields.get(key, {})
     if not isinstance(tables, Mapping) or "" in tables:
         raise InputError(f"Each of the {key} needs a name and its own table, as in [{key}.first].")
-    limits.require_at_most(len(tables), MOST_ITEMS, key)
+    limits.require_at_most(len(tables), limits.CASE_ITEMS, key)
     return {name: _table(table, f"{key}.{name}") for name, table in tables.items()}
 
 
@@ -293,5 +291,5 @@ def _list(table: Mapping[str, Any], key: str) -> list[Any]:
     value = table.get(key, [])
     if not isinstance(value, list):
         raise InputError(f"{key} must be a list; got {reprlib.repr(value)}.")
-    limits.require_at_most(len(value), MOST_ITEMS, key)
+    limits.require_at_most(len(value), limits.CASE_ITEMS, key)
     return value

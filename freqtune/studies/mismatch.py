@@ -15,13 +15,12 @@ from freqtune.model.plant import Plant
 from freqtune.simulation.defaults import loop_horizon, setpoints_in_turn
 from freqtune.simulation.scenario import Scenario
 from freqtune.simulation.simulate import simulate_loop
+from freqtune.studies.jobs import require_jobs
 from freqtune.studies.mismatch_plants import KINDS, Box, Range, factor_ranges, perturbed
 from freqtune.studies.mismatch_result import MismatchStudy, ResponseEnvelope
 from freqtune.studies.mismatch_trial import Trial, no_bounds, try_loop, try_plants, widened
 
 SAMPLES = 200
-MOST_PLANTS = 100_000
-MOST_JOBS = 1024
 _BATCH = 8
 _CURVE_POINTS = 800
 
@@ -98,10 +97,8 @@ def _require_counts(samples: int, seed: int, jobs: int, plant: Plant) -> None:
             raise InputError(
                 f"{name} must be a whole number of at least {least}; got {reprlib.repr(value)}."
             )
-    if not 0 != jobs <= MOST_JOBS:
-        raise InputError(f"jobs must be from 1 to {MOST_JOBS}, or -1 for all cores; got {jobs}.")
-    if samples > MOST_PLANTS:
-        raise InputError(f"samples is past the limit of {MOST_PLANTS:,} plants. Use fewer.")
+    require_jobs(jobs)
+    limits.require_at_most(samples, limits.MISMATCH_PLANTS, "samples", "Use fewer.")
     values = samples * len(KINDS) * plant.shape[0] * plant.shape[1]
     limits.require_at_most(values, limits.RESPONSE_VALUES, "factors", "Use fewer samples.")
 

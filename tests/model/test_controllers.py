@@ -30,6 +30,15 @@ def test_a_smith_predictor_as_one_feedback_controller():
     assert smith.response(S.imag)[:, 0, 0] == approx(pi / (1 + pi * inner))
 
 
+def test_one_lag_and_delay_serve_a_full_predictor():
+    pid, gain = ft.PID(np.eye(2), np.eye(2)), [[1, 2], [3, 4]]
+    smith = ft.SmithPredictor(pid, gain, np.full((2, 2), 4), 5)
+    assert smith.delay.tolist() == [[5, 5], [5, 5]]
+    assert ft.SmithPredictor(pid, gain, 4, 5) == smith
+    with pytest.raises(ft.InputError, match="delay"):
+        ft.SmithPredictor(pid, gain, 4, [5, 6])
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

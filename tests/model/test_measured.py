@@ -118,6 +118,11 @@ def test_a_loop_at_its_limit_is_doubted(gain, noise, doubted):
     assert bool(dynamics.doubt(omega, evaluate_pid(ft.PID(gain, 0), 1j * omega))) == doubted
 
 
+@pytest.mark.parametrize(("gain", "stable"), [(4, {True}), (7.95, {None, False}), (12, {False})])
+def test_noisy_data_never_vouches_for_a_loop_at_its_limit(gain, stable):
+    assert ft.verify(measured("1/(s+1)^3", noise=0.02), ft.PID(gain, 0)).stable in stable
+
+
 RESONANT = "exp(-0.2s)/(s^2+0.01s+1)"
 SINGULAR = [["exp(-s)/(s+1)", "exp(-s)/(s+1)"], ["exp(-s)/(s+1)", "1.02 exp(-s)/(s+1)"]]
 

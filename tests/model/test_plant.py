@@ -137,3 +137,9 @@ def test_the_grid_closes_in_on_a_resonance():
 def test_bad_input(build, message):
     with pytest.raises(ft.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("factors", [{"gain": 1e308}, {"lag": 1e-300}, {"delay": 1e30}])
+def test_absurd_factors_are_refused(factors):
+    with pytest.raises(ft.InputError, match="factor"):
+        ft.load_plant("wood_berry").perturbed(**factors)

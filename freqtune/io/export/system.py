@@ -13,7 +13,7 @@ from freqtune.io.export.subject import subject_of
 from freqtune.model.controllers import PID, Controller, SmithPredictor
 from freqtune.model.plant import Plant
 from freqtune.model.rational import RationalDynamics
-from freqtune.model.to_control import MOST_STATES, controller_to_control, plant_to_control
+from freqtune.model.to_control import controller_to_control, plant_to_control
 from freqtune.tuning.design import Design
 
 PADE_ORDER = 8
@@ -91,7 +91,7 @@ def _predictor_matrices(predictor: DiscretePredictor) -> tuple[Any, ...]:
     elements = np.argwhere(predictor.m1)
     depths = predictor.samples.max(axis=0) + 1
     size = len(elements) + depths.sum()
-    limits.require_at_most(size, MOST_STATES, "states", "Use a longer sample time.")
+    limits.require_at_most(size, limits.STATES_EXPORTED, "states", "Use a longer sample time.")
     # Columns past the states stand for the inputs themselves.
     step, c = np.zeros((int(size), int(size) + inputs)), np.zeros((outputs, int(size)))
     ends = (len(elements) + np.concatenate([[0], np.cumsum(depths)])).astype(int)

@@ -28,7 +28,6 @@ from freqtune.model.arrays import (
 from freqtune.model.from_control import dynamics_from_state_space
 from freqtune.model.plant import Plant
 
-STATES = 500
 _NAMES = {
     "response": "response|responsedata|resp|frdata|fresp|frf|g|h",
     "static_gain": "staticgain|dcgain|g0",
@@ -214,7 +213,7 @@ def polynomials(value: Any) -> list[list[RealArray]]:
 
 def state_space(*matrices: Any) -> tuple[RealArray, RealArray, RealArray, RealArray]:
     """A, B, C and D of fitting sizes, from these and E. D and E may be empty."""
-    limits.require_at_most(max(np.shape(matrices[0]), default=1), STATES, "states")
+    limits.require_at_most(max(np.shape(matrices[0]), default=1), limits.STATES_READ, "states")
     a, b, c, d, e = (
         np.atleast_2d(real_array(m, n)) for m, n in zip(matrices, "ABCDE", strict=True)
     )
@@ -232,7 +231,7 @@ def state_space(*matrices: Any) -> tuple[RealArray, RealArray, RealArray, RealAr
             f"A, B and C have shapes {a.shape}, {b.shape} and {c.shape}, but must be "
             "(states, states), (states, inputs) and (outputs, states), and E like A."
         )
-    limits.require_at_most(max(len(c), b.shape[1]), STATES, "inputs or outputs")
+    limits.require_at_most(max(len(c), b.shape[1]), limits.STATES_READ, "inputs or outputs")
     if e.size:
         if not np.linalg.cond(e) < 1e12:
             raise InputError("E is singular. Save the model as transfer functions instead.")

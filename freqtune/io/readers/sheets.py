@@ -14,8 +14,6 @@ from freqtune.errors import InputError
 from freqtune.io.readers.numbers import is_number, unambiguous
 from freqtune.io.text import decode
 
-TABLE_CELLS = 10_000_000
-_COLUMNS = 50_000
 _SEPARATORS = "\t", ";", "|", ",", " "
 _COMMENT_MARKS = "#", "%", "!", "//"
 _GLUED_NUMBERS = re.compile(r"(?=.*[,;\s])[-+.eE,;\s]*+\d[-+.\deE,;\s]*+")
@@ -82,13 +80,15 @@ def text_sheet(text: str, name: str) -> Sheet:
         sample = [line[:2000] for line in filled[:100] + filled[100:][-100:]]
         separator = max(_SEPARATORS, key=lambda one: _number_count(sample, one))
     gaps = re.finditer("[ \t]+", text) if separator == " " else None
-    count = sum(1 for _ in gaps) if gaps and len(text) > TABLE_CELLS else text.count(separator)
+    count = (
+        sum(1 for _ in gaps) if gaps and len(text) > limits.TABLE_CELLS else text.count(separator)
+    )
     _require_few_cells(count + len(lines))
     return _sheet(name, _split(lines, separator), separator)
 
 
 def _require_few_cells(count: int) -> None:
-    limits.require_at_most(count, TABLE_CELLS, "table cells", "Thin the data, or use .npz.")
+    limits.require_at_most(count, limits.TABLE_CELLS, "table cells", "Thin the data, or use .npz.")
 
 
 def _split(lines: list[str], separator: str) -> Iterable[list[str]]:
@@ -137,7 +137,7 @@ def _sheet(name: str, rows: Iterable[list[str]], separator: str) -> Sheet:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            limits.require_at_most(len(cells), _COLUMNS, "table columns")
+            limits.require_at_most(len(cells), limits.TABLE_COLUMNS, "table columns")
             kept.append(cells)
             lines.append(line)
     return Sheet(name, kept, lines, separator)

@@ -85,8 +85,8 @@ def tune_words(design: Design) -> list[str] | None:
     """The options of `freqtune tune` that repeat a design; None if its settings cannot."""
     if design.method not in METHODS or set(design.settings) - set(setting_names(design.method)):
         return None
-    # The settings of a design for several plants do not hold the other plants.
-    if any(note.startswith("It serves ") for note in design.notes):
+    # The settings of a design for several plants only name the other plants.
+    if "other_plants" in design.settings:
         return None
     words = ["--method", design.method]
     for name, value in json_ready(design.settings).items():

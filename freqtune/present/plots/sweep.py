@@ -114,7 +114,8 @@ def pareto(
     one.set_xlim(low - room * (right < 0), high + room * (right > 0))
     one.set(xlabel=label(grid._title(robustness)), ylabel=label(grid._title(performance)))
     one.set_title(label(_heading(grid)))
-    one.legend(loc=f"{'upper' if up > 0 else 'lower'} {'right' if right > 0 else 'left'}")
+    corner: Any = f"{'upper' if up > 0 else 'lower'} {'right' if right > 0 else 'left'}"
+    one.legend(loc=corner)
     return figure
 
 
@@ -126,7 +127,7 @@ def _map(ax: Axes, places: list[RealArray], values: RealArray, stable: Mask, all
         low, high = float(shown.min()), float(shown.max())
         pad = 1e-3 * max(abs(high), 1e-300) * (high - low <= 1e-9 * abs(high))
         levels = MaxNLocator(10).tick_values(low - pad, high + pad)
-        filled = ax.contourf(x, y, shown, levels, cmap="viridis", alpha=0.85)
+        filled = ax.contourf(x, y, shown, levels, cmap="viridis", alpha=0.72)
         ax.figure.colorbar(filled, ax=ax)
         if not pad:
             lines = ax.contour(x, y, shown, levels, colors="black", linewidths=0.4)

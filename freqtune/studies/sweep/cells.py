@@ -3,7 +3,6 @@
 import json
 import warnings
 from collections.abc import Mapping
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,20 @@ from freqtune.errors import FreqtuneError, FreqtuneWarning, InputError
 from freqtune.model.arrays import RealArray
 from freqtune.model.controllers import PID, Controller, SmithPredictor
 from freqtune.simulation.simulate import simulate_loop
-from freqtune.studies.sweep.figures import OF_LOOPS, OF_RUNS
-from freqtune.studies.sweep.plan import Plan, plain
+from freqtune.studies.sweep.figures import GAINS, OF_LOOPS, OF_RUNS
+from freqtune.studies.sweep.identity import plain
+from freqtune.studies.sweep.plan import Plan
 from freqtune.tuning.design import Achievement, Design
 from freqtune.tuning.eltf.many import designs_at_once, shares_work
 from freqtune.tuning.methods import design_by
-
-_INTERRUPTED = "Interrupted"
+from freqtune.tuning.search.run import INTERRUPTED
 
 
 def block_size(plan: Plan) -> int:
     """The cells in one job. It ignores the number of workers, so that the results do too."""
     if _batched(plan):
         most = (
-            32 if plan.scenarios or plan.extra_figures else 512 // max(plan.plant.shape[0], 2) ** 2
+            32 if plan.scenarios or plan.extra_figures else 1024 // max(plan.plant.shape[0], 2) ** 2
         )
         return min(max(plan.size // 8, 4), most)
     return 1 if plan.method in ("optimise", "robust-iae") else min(plan.size // 32 + 1, 8)
@@ -43,17 +42,20 @@ def run_block(plan: Plan, cells: range) -> tuple[range, list[str]]:
     return cells, [json.dumps(record, separators=(",", ":"), default=plain) for record in records]
 
 
+def is_lasting(text: str) -> bool:
+    """Whether a record is worth saving. A crash, as from lack of memory, may not come again."""
+    return not text.startswith('{"crashed"')
+
+
 def design_from(plan: Plan, record: Mapping[str, Any]) -> Design | None:
     """The Design that a record describes, without its history."""
     if "reason" in record:
         return None
     gains, settings = record["controller"], record["settings"]
-    controller: Controller = PID(*(gains[name] for name in ("kp", "ki", "kd", "tf")))
-    if "predictor" in gains:
-        controller = SmithPredictor(controller, **gains["predictor"])  # type: ignore[arg-type]
+    pid = PID(*(gains[name] for name in GAINS))
     return Design(
         plan.plant,
-        controller,
+        SmithPredictor(pid, **gains["predictor"]) if "predictor" in gains else pid,
         method=record["method"],
         settings=settings | {name: plain(plan.fixed[name]) for name in record["common"]},
         specifications=tuple(Achievement(*line) for line in record["specifications"]),
@@ -78,28 +80,23 @@ def _record(
 ) -> dict[str, Any]:
     try:
         design, margins = ready or (design_by(plan.method, plan.plant, settings), None)
-        # An optimiser answers Ctrl-C with its best so far, which must not pass for a result.
-        if _INTERRUPTED in design.stop_reason:
-            raise KeyboardInterrupt
         stable = True if margins else design.report.stable
         figures, remarks = _figures(plan, design, margins, stable)
     except FreqtuneError as error:
-        if str(error).startswith(_INTERRUPTED):
+        # Ctrl-C before the optimiser has any design must not pass for a failed cell.
+        if str(error).startswith(INTERRUPTED):
             raise KeyboardInterrupt from None
         return {"reason": str(error), "bad_input": isinstance(error, InputError)}
     except Exception as error:
-        return {
-            "reason": f"The tuner failed ({type(error).__name__}: {error}).",
-            "bad_input": False,
-        }
+        return {"crashed": True, "reason": f"The tuner failed ({type(error).__name__}: {error})."}
     # A long list of frequencies is kept once, in the plan.
     shared = [n for n, value in common.items() if design.settings.get(n, ...) == value]
     return {
         "method": design.method,
-        "controller": design.controller.to_dict(),
+        "controller": _gains(design.controller),
         "settings": {n: None if n in shared else value for n, value in design.settings.items()},
         "common": shared,
-        "specifications": [astuple(line) for line in design.specifications],
+        "specifications": [list(vars(line).values()) for line in design.specifications],
         "objective": design.objective,
         "converged": bool(design.converged),
         "stop_reason": design.stop_reason,
@@ -108,6 +105,12 @@ def _record(
         "stable": bool(stable),
         "figures": figures,
     }
+
+
+def _gains(controller: Controller) -> dict[str, Any]:
+    if isinstance(controller, PID):
+        return {name: getattr(controller, name).tolist() for name in GAINS}
+    return controller.to_dict()
 
 
 def _figures(

@@ -34,16 +34,18 @@ def _geometric_mean(values: RealArray) -> RealArray:
 
 
 _COMBINE: dict[str, Callable[[RealArray], RealArray]] = {
-    "least": lambda values: values.min(axis=-1),
+    "weakest loop": lambda values: values.min(axis=-1),
+    "slowest loop": lambda values: values.min(axis=-1),
     "sum": lambda values: values.sum(axis=-1),
     "geometric mean": _geometric_mean,
 }
+GAINS = "kp", "ki", "kd", "tf"
 OF_LOOPS = {
-    "gain_margin": Kind("gain margin", True, "outputs", "least"),
-    "phase_margin": Kind("phase margin", True, "outputs", "least", "deg"),
-    "modulus_margin": Kind("modulus margin", True, "outputs", "least"),
-    "delay_margin": Kind("delay margin", True, "outputs", "least", "{time}"),
-    "crossover": Kind("crossover", True, "outputs", "least", "rad/{time}"),
+    "gain_margin": Kind("gain margin", True, "outputs", "weakest loop"),
+    "phase_margin": Kind("phase margin", True, "outputs", "weakest loop", "deg"),
+    "modulus_margin": Kind("modulus margin", True, "outputs", "weakest loop"),
+    "delay_margin": Kind("delay margin", True, "outputs", "weakest loop", "{time}"),
+    "crossover": Kind("crossover", True, "outputs", "slowest loop", "rad/{time}"),
 }
 OF_GAINS = {"integral_gain": Kind("integral gain", True, "outputs", "geometric mean", "1/{time}")}
 OF_RUNS = {

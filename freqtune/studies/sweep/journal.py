@@ -15,9 +15,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import freqtune
-from freqtune.errors import InputError
+from freqtune.errors import InputError, warn
 from freqtune.io.atomic import require_writable, write_atomically
+from freqtune.version import __version__
 
 FORMAT, VERSION = "freqtune sweep", 1
 _LINE = re.compile(rb"\[(\d{1,9}),(\d{1,10}),(\{.*\})\]\n")
@@ -33,7 +33,7 @@ class Journal:
         heading = {"format": FORMAT, "version": VERSION, "plan": plan}
         self.is_new = not target.exists() or not target.stat().st_size
         if self.is_new:
-            write_atomically(path, json.dumps(heading | {"freqtune": _release()}) + "\n")
+            write_atomically(path, json.dumps(heading | {"freqtune": __version__}) + "\n")
         try:
             self._file: BinaryIO = target.open("r+b", buffering=1 << 16)
         except OSError as error:
@@ -101,16 +101,20 @@ class Journal:
         way_out = "Choose another file, or delete it to start again."
         if not isinstance(heading, dict) or heading.get("format") != FORMAT:
             raise InputError(f"{self.path} exists and is not a saved sweep. Choose another file.")
-        if heading.get("version") != VERSION or heading.get("freqtune") != _release():
+        if heading.get("version") != VERSION:
             raise InputError(
-                f"{self.path} was saved by another version of freqtune, whose designs may differ. "
-                + way_out
+                f"{self.path} has a format version that this freqtune cannot read. Upgrade it."
             )
         saved = heading.get("plan") if isinstance(heading.get("plan"), dict) else {}
         if changed := _differences(saved or {}, json.loads(json.dumps(plan))):
             raise InputError(
                 f"{self.path} holds a sweep with other settings: it differs in "
                 f"{', '.join(changed)}. Repeat that sweep exactly to resume it. {way_out}"
+            )
+        if heading.get("freqtune") != __version__:
+            warn(
+                f"{self.path} was begun by another release of freqtune. Its cells are kept, and "
+                "may differ a little from those that this release would find."
             )
 
 
@@ -127,7 +131,3 @@ def _differences(saved: Mapping[str, Any], ours: Mapping[str, Any]) -> list[str]
 
 def _checksum(cell: int, text: bytes) -> int:
     return zlib.crc32(text, cell)
-
-
-def _release() -> str:
-    return freqtune.__version__

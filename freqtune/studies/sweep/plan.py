@@ -1,7 +1,5 @@
 """What a sweep is asked to do: its axes, and the settings of each cell."""
 
-import hashlib
-import json
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -16,16 +14,14 @@ from freqtune.errors import InputError
 from freqtune.model.arrays import RealArray, frozen, per_channel, real_array, require_choice
 from freqtune.model.controllers import PID
 from freqtune.model.plant import Plant
-from freqtune.model.rational import RationalDynamics
 from freqtune.simulation.experiment import Experiment
 from freqtune.simulation.scenario import Scenario
 from freqtune.studies.sweep.figures import KINDS, OF_GAINS, OF_LOOPS, OF_REPORTS, OF_RUNS
-from freqtune.tables import json_ready
+from freqtune.studies.sweep.identity import plain
 from freqtune.tuning.linear_margin import ALPHA, ELL, LinearMargin
 from freqtune.tuning.methods import setting_names
 
 DEFAULT_AXES = {"ell": np.linspace(0.5, 0.85, 8).round(2), "alpha": np.linspace(35, 90, 12)}
-_MOST_AXES = 6
 _USE_A_SCENARIO = {"max_total_variation", "max_peak_input"}
 
 
@@ -130,7 +126,7 @@ def plan_for(
     chosen = _loops(loops, plant)
     given = (swept or DEFAULT_AXES).items()
     axes = tuple(_axis(name, values, chosen, plant, known, method) for name, values in given)
-    limits.require_at_most(len(axes), _MOST_AXES, "swept settings")
+    limits.require_at_most(len(axes), limits.SWEEP_AXES, "swept settings")
     _require_distinct(axes, fixed, plant)
     scenarios = _scenarios(scenario, plant)
     aims_at_it = fixed.get("objective") in ("iae", "ise", "itae") or method == "robust-iae"
@@ -146,35 +142,6 @@ def plan_for(
     gains = 4 * plan.size * math.prod(plant.shape)
     limits.require_at_most(gains, limits.RESPONSE_VALUES, "gains", "Use fewer values.")
     return plan
-
-
-def plain(value: Any) -> Any:
-    """Settings as JSON holds them, with a digest in place of a plant."""
-    if isinstance(value, Plant):
-        return _digest(value)
-    value = getattr(value, "controller", value)
-    if hasattr(value, "to_dict"):
-        return value.to_dict()
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    return json.loads(json.dumps(json_ready(value), default=repr))
-
-
-def _digest(plant: Plant) -> str:
-    dynamics, digest = plant.dynamics, hashlib.sha256()
-    labels = plant.time_unit, plant.inputs, plant.outputs, dynamics.unlocated_poles
-    digest.update(json.dumps([labels, plain(plant.disturbance)]).encode())
-    if isinstance(dynamics, RationalDynamics):
-        terms = [[t.output, t.input, t.delay, *json_ready([t.num, t.den])] for t in dynamics.terms]
-        digest.update(json.dumps(terms).encode())
-    else:
-        omega = plant.frequencies()
-        sizes = np.abs(response := dynamics.evaluate(1j * omega)).max(axis=0)
-        for values in (omega, sizes, dynamics.static_gain, response / np.where(sizes, sizes, 1)):
-            digest.update(np.ascontiguousarray(values, dtype=np.complex64).tobytes())
-    return digest.hexdigest()[:32]
 
 
 def _require_setting(name: str, known: Sequence[str], method: str) -> None:

@@ -19,15 +19,15 @@ from freqtune.model.arrays import Mask, RealArray, frozen
 from freqtune.model.plant import Plant
 from freqtune.studies.sweep.cells import design_from
 from freqtune.studies.sweep.conditions import cells_where
-from freqtune.studies.sweep.figures import KINDS, OF_REPORTS, OF_RUNS
-from freqtune.studies.sweep.plan import Plan, plain
+from freqtune.studies.sweep.figures import GAINS, KINDS, OF_REPORTS, OF_RUNS
+from freqtune.studies.sweep.identity import plain
+from freqtune.studies.sweep.plan import Plan
 from freqtune.studies.sweep.summary import cell_count, summary
 from freqtune.tables import Section, Tabular, cell_text, json_ready
 from freqtune.tuning.design import Design
 
 TABLE_SUFFIXES = ".csv", ".json"
 VERSION = 1
-_GAINS = "kp", "ki", "kd", "tf"
 _FLAGS = "ok", "stable", "converged"
 Index = tuple[int, ...]
 
@@ -89,12 +89,12 @@ class Sweep(Tabular):
         if not name.startswith("_"):
             if name in self.axes:
                 return self.axes[name]
-            if name in (*_GAINS, *_FLAGS, "reasons", *self._plan.figures):
+            if name in (*GAINS, *_FLAGS, "reasons", *self._plan.figures):
                 return self._arrays[name]
         raise AttributeError(f"This sweep has no {name}. {_way_to(name)}".strip())
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.axes, *_GAINS, *_FLAGS, "reasons", *self._plan.figures]
+        return [*super().__dir__(), *self.axes, *GAINS, *_FLAGS, "reasons", *self._plan.figures]
 
     def __getitem__(self, name: str) -> RealArray:
         return self._column(name)[0]
@@ -182,7 +182,8 @@ class Sweep(Tabular):
     @cached_property
     def _arrays(self) -> dict[str, RealArray]:
         plant, size = self.plant, self._plan.size
-        arrays = {name: np.full((size, *plant.shape[::-1]), np.nan) for name in _GAINS}
+        arrays: dict[str, RealArray]
+        arrays = {name: np.full((size, *plant.shape[::-1]), np.nan) for name in GAINS}
         for name in self._plan.figures:
             channels = len(KINDS[name].names(plant))
             arrays[name] = np.full((size, channels) if channels else size, np.nan)
@@ -193,7 +194,7 @@ class Sweep(Tabular):
                 arrays["reasons"][cell] = record["reason"]
                 continue
             flags = {"ok": True, "stable": record["stable"], "converged": record["converged"]}
-            gains = {name: record["controller"][name] for name in _GAINS}
+            gains = {name: record["controller"][name] for name in GAINS}
             for name, value in (gains | flags | record["figures"]).items():
                 arrays[name][cell] = value
             arrays["remarks"][cell] = record["warnings"] or None
@@ -211,7 +212,7 @@ class Sweep(Tabular):
         for name in figures:
             for k, signal in enumerate(KINDS[name].names(plant)):
                 columns[f"{name}_{signal}"] = arrays[name][..., k], name, signal
-        for name in _GAINS:
+        for name in GAINS:
             for k, j in np.ndindex(plant.shape[::-1]):
                 column = f"{name}_{plant.inputs[k]}_{plant.outputs[j]}"
                 # Underscores in signal names can make two elements' names alike.

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,14 @@ from freqtune.errors import FreqtuneWarning, InputError, SolverError, warn
 from freqtune.io.atomic import require_writable
 from freqtune.model.plant import Plant, require_plant
 from freqtune.simulation.scenario import Scenario
-from freqtune.studies.sweep.cells import block_size, run_block
+from freqtune.studies.jobs import require_jobs
+from freqtune.studies.sweep.cells import block_size, is_lasting, run_block
 from freqtune.studies.sweep.journal import Journal
 from freqtune.studies.sweep.plan import Plan, plan_for
 from freqtune.studies.sweep.progress import Progress, reporting
 from freqtune.studies.sweep.result import TABLE_SUFFIXES, Sweep
 from freqtune.tuning.linear_margin import LinearMargin
 
-MOST_JOBS = 1024
 _ATTEMPTS = 3
 
 
@@ -73,9 +72,9 @@ def sweep(
 
 def carry_out(plan: Plan, jobs: int | None, out: Any, progress: Progress | bool | None) -> Sweep:
     """Run a plan, or what a file lacks of it."""
-    _require_jobs(jobs)
+    require_jobs(jobs)
     size = block_size(plan)
-    table, cells_file = _files(out)
+    table, cells_file = output_files(out)
     texts: list[str | None] = [None] * plan.size
     if cells_file is None:
         _fill(plan, texts, size, jobs, None, progress)
@@ -97,15 +96,7 @@ def carry_out(plan: Plan, jobs: int | None, out: Any, progress: Progress | bool 
     return result
 
 
-def _require_jobs(jobs: Any) -> None:
-    whole = isinstance(jobs, Integral) and not isinstance(jobs, bool)
-    if jobs is not None and not (whole and (jobs == -1 or 1 <= jobs <= MOST_JOBS)):
-        raise InputError(
-            f"jobs must be from 1 to {MOST_JOBS}, or -1 for all cores; got {reprlib.repr(jobs)}."
-        )
-
-
-def _files(out: Any) -> tuple[Path | None, Path | None]:
+def output_files(out: Any) -> tuple[Path | None, Path | None]:
     """Where the finished table goes, and where the cells do."""
     if out is None:
         return None, None
@@ -141,7 +132,7 @@ def _fill(
                     for cells, found in finished:
                         new = [(k, t) for k, t in zip(cells, found, strict=True) if not texts[k]]
                         if journal is not None:
-                            journal.append(new)
+                            journal.append(cell for cell in new if is_lasting(cell[1]))
                         for cell, text in new:
                             texts[cell] = text
                         done += len(new)

@@ -18,6 +18,7 @@ from freqtune.solvers.simplex import pivot_many
 from freqtune.tuning.design import Achievement
 from freqtune.tuning.eltf.batch_check import VALUES_AT_ONCE, check_many
 from freqtune.tuning.eltf.batch_loops import BatchLoops, BatchPlant, scalar_pid
+from freqtune.tuning.eltf.columns import FILTER_RATIO
 from freqtune.tuning.eltf.iteration import (
     FILTER_DRIFT,
     MOST_PASSES,
@@ -32,11 +33,12 @@ from freqtune.tuning.search.loop_limits import MarginLines
 from freqtune.tuning.search.terms import achievement
 
 _LARGEST_PLANT = 8
+_HEAP_BYTES = 16_000_000
 
 
 @dataclass(frozen=True)
 class BatchDesign:
-    """A stable design within its lines. `margins` is shaped (kind, loop), as batch_check.MARGINS."""
+    """A stable design within its lines. `margins` is shaped (kind of margin, loop)."""
 
     pid: PID
     achievements: tuple[Achievement, ...]
@@ -62,6 +64,8 @@ def design_many(
     task: Task, omega: RealArray, lines: Sequence[MarginLines]
 ) -> list[BatchDesign | None]:
     """The task's design for each set of lines, or None where it takes `tune_eltf` to tell."""
+    # Once it has freed a block this large, glibc stops returning smaller ones to the system.
+    np.empty(_HEAP_BYTES, dtype=np.uint8)
     with np.errstate(all="ignore"):
         return _Batch(task, lines).run(omega)
 
@@ -76,7 +80,6 @@ class _Batch:
         self._x = np.zeros((*self._room.shape, 3))
         self._tf = np.zeros(self._room.shape) + (0 if task.tf is None else task.tf[:, None])
         self._passes, self._longest_run = np.zeros((2, len(lines)), dtype=int)
-        self._lent: dict[int, IndexArray] = {}
 
     def run(self, omega: RealArray) -> list[BatchDesign | None]:
         designs: list[BatchDesign | None] = [None] * len(self._lines)
@@ -123,7 +126,7 @@ class _Batch:
             normal, room = self._normal[:, cells], self._room[:, cells]
             for j, column in enumerate(self._columns):
                 if self._task.tf is None and column.has_derivative:
-                    wanted = np.array([column.filter_for(x) for x in state.x[j]])
+                    wanted = _filters(state.x[j])
                     drifted = (wanted > 0) & (np.abs(state.tf[j] / wanted - 1) > FILTER_DRIFT)
                     np.copyto(state.tf[j], wanted, where=drifted & (state.ceilings[j, :, 0] == 0))
                 alive &= state.update(j, len(column.term), normal[j] / room[j])
@@ -162,6 +165,12 @@ class _Batch:
         return BatchDesign(
             pid, found, int(self._passes[cell]), int(self._longest_run[cell]), margins
         )
+
+
+def _filters(x: RealArray) -> RealArray:
+    """`Column.filter_for` of each cell, NaN where there is no gain yet."""
+    ki, kp, kd = x.T
+    return kd / np.maximum(kp, 0.5 * (kd * ki) ** 0.5) / FILTER_RATIO
 
 
 class _Passes:

@@ -7,6 +7,7 @@ calls a loop unstable. Anything else leaves a cell undecided, for the core to ju
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from freqtune.tuning.eltf.batch_loops import BatchLoops
 from freqtune.tuning.search.loop_limits import NEAR
 
 MARGINS = "gain_margin", "phase_margin", "modulus_margin", "delay_margin", "crossover"
-VALUES_AT_ONCE = 60_000
-"""Arrays of about this many values stay in the processor's cache."""
+VALUES_AT_ONCE = 150_000
+"""Enough values in an array to hide the cost of each call, and few enough for the cache."""
 _MOST_POINTS = 8000
 _SMOOTH = 0.45
 """The relative change between neighbours past which a pole or a zero may lie close by."""
@@ -27,6 +28,8 @@ _LARGEST_LOG_STEP = 0.7
 _SAFETY = 1.02
 _MOST_ROUNDING_GAIN = 1e10
 _ZOOM = np.linspace(0, 1, 7)
+_MOST_ZOOMS = 20
+_FLAT_TOP = 5e-4
 _WIDENINGS = 4
 
 
@@ -163,7 +166,7 @@ def _margins(loops: BatchLoops, omega: RealArray, curves: ComplexArray) -> tuple
     reach = _largest(shape, axis, -points.real[~is_gain], 0.0)
     nearest = _maxima(loops, omega, curves, lambda values, _: -_squared(1 + values), None)[0]
     doubt = _grazes(sizes) | (_grazes(imaginary) & (-real[..., 1:-1] > 0.7 * reach[..., None]))
-    sure = ~doubt.any(axis=(0, 2)) & (crossover > 0).all(axis=0) & (reach < 1).all(axis=0)
+    sure: Any = ~doubt.any(axis=(0, 2)) & (crossover > 0).all(axis=0) & (reach < 1).all(axis=0)
     sure[c[~(np.abs(offset(points)) < 1e-7)]] = False
     return np.array([1 / reach, np.degrees(phase), np.sqrt(-nearest), delay, crossover]), sure
 
@@ -176,7 +179,7 @@ def _maxima(
     level: RealArray | None,
 ) -> tuple[RealArray, tuple[IndexArray, RealArray]]:
     """The largest value of a measure on each loop, and the cell and place of peaks past a level."""
-    loop, cell = np.indices(curves.shape[:2])
+    loop, cell = np.meshgrid(*map(np.arange, curves.shape[:2]), indexing="ij")
     values = measure(curves, (loop, cell))
     highest = values.max(axis=2)
     level = highest if level is None else level
@@ -185,19 +188,26 @@ def _maxima(
     # A parabola rises above its middle sample by a quarter of the larger drop; allow all of it.
     hope = 2 * middle[j, c, k] - np.minimum(values[j, c, k], values[j, c, k + 2])
     j, c, k = (index[hope >= np.minimum(level, highest)[j, c]] for index in (j, c, k))
-    low, high, each = omega[k], omega[k + 2], np.arange(len(k))
-    for _ in range(2):
+    low, high, sharp = omega[k], omega[k + 2], np.arange(len(k))
+    place, height = np.empty((2, len(k)))
+    for done in range(1, _MOST_ZOOMS):
+        at, each = (j[sharp], c[sharp]), np.arange(len(sharp))
         points = low[:, None] + (high - low)[:, None] * _ZOOM
-        zoomed = measure(loops.loop_at(j, c, points), (j, c))
+        zoomed = measure(loops.loop_at(*at, points), at)
         best = zoomed[:, 1:-1].argmax(axis=1) + 1
         low, high = points[each, best - 1], points[each, best + 1]
-    left, height, right = (zoomed[each, best + side] for side in (-1, 0, 1))
-    shift = (right - left) / (2 * (2 * height - left - right))
-    shift = np.where(np.abs(shift) <= 1, shift, 0)
-    height = height + shift * (right - left) / 4
+        left, top, right = (zoomed[each, best + side] for side in (-1, 0, 1))
+        shift = (right - left) / (2 * (2 * top - left - right))
+        shift = np.where(np.abs(shift) <= 1, shift, 0)
+        place[sharp] = points[each, best] + shift * (high - low) / 2
+        height[sharp] = top + shift * (right - left) / 4
+        further = (np.abs(top - left) + np.abs(top - right) > _FLAT_TOP) | (done == 1)
+        low, high, sharp = low[further], high[further], sharp[further]
+        if not len(sharp):
+            break
     np.maximum.at(highest, (j, c), height)
     past = height > level[j, c]
-    return highest, (c[past], (points[each, best] + shift * (high - low) / 2)[past])
+    return highest, (c[past], place[past])
 
 
 def _grazes(values: RealArray) -> Mask:

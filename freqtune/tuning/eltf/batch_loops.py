@@ -105,10 +105,8 @@ class BatchLoops:
         series = inverse(np.moveaxis(np.eye(size)[:, :, None, None] - sizes, (0, 1), (2, 3)))
         own = np.einsum("cwjj->jcw", series)
         # The series converges if its row sums are positive, and its trace bounds 1/(1 - root).
-        sums = sum(series[..., j] for j in range(size))
-        small = own.sum(axis=0) - (size - 1) / 2 < 10
-        for j in range(size):
-            small &= sums[..., j] > 0
+        sums = np.einsum("cwij->icw", series)
+        small = (sums > 0).all(axis=0) & (own.sum(axis=0) - (size - 1) / 2 < 10)
         falling = (sizes[..., -1] <= 0.995 * sizes[..., -2]).all(axis=(0, 1))
         filtered = ((self.tf * plant.coarse[-1] > MARGIN) | (self.x[..., 2] == 0)).all(axis=0)
         small[:, -1] &= falling & filtered & (own[..., -1].max(axis=0) < 1 + _ROLLED_OFF)

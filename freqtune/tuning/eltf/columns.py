@@ -1,6 +1,5 @@
 """The variables of each controller column, once static decoupling has removed the others."""
 
-import reprlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from freqtune.errors import InfeasibleError, InputError
-from freqtune.model.arrays import IndexArray, Mask, RealArray, require_choice
+from freqtune.model.arrays import IndexArray, RealArray, require_choice
 from freqtune.model.linalg import rank
 from freqtune.model.plant import Plant
-from freqtune.tuning.search.gains import D, GainSpace, I, P
+from freqtune.tuning.search.gains import D, GainSpace, I, P, derivative_mask
 
 DECOUPLING = "all", "integral", "none"
 FILTER_RATIO = 20.0
@@ -73,7 +72,7 @@ def structure_for(plant: Plant, form: Any, decoupling: str) -> Structure:
     """Check the plant, and give each gain the sign of its entry in inv(G(0))."""
     require_choice(decoupling, DECOUPLING, "decoupling")
     inverse = _inverse_static_gain(plant)
-    derivative = _derivative_mask(form, inverse.shape)
+    derivative = derivative_mask(form, inverse.shape)
     if decoupling == "none":
         _require_workable_pairing(plant, inverse)
     identity, columns, notes = np.eye(len(inverse)), [], []
@@ -130,17 +129,6 @@ def _inverse_static_gain(plant: Plant) -> RealArray:
     # An entry that is zero but for rounding must not get a sign.
     inverse[np.abs(inverse) <= 1e-14 * (np.abs(inverse) @ np.abs(gain) @ np.abs(inverse))] = 0
     return inverse
-
-
-def _derivative_mask(form: Any, shape: tuple[int, ...]) -> Mask:
-    forms = np.array(form, dtype=object)
-    names = [str(name).lower() for name in forms.flat]
-    if forms.shape not in ((), shape) or not set(names) <= {"pi", "pid"}:
-        raise InputError(
-            f'form must be "pi", "pid", or a {shape[0]} x {shape[1]} matrix of them indexed '
-            f"[input][output]; got {reprlib.repr(form)}."
-        )
-    return np.broadcast_to(np.reshape([name == "pid" for name in names], forms.shape), shape)
 
 
 def _require_workable_pairing(plant: Plant, inverse: RealArray) -> None:

@@ -11,12 +11,12 @@ from freqtune.tables import json_ready
 from freqtune.tuning.design import Design
 from freqtune.tuning.eltf.batch import design_many, suits_batches
 from freqtune.tuning.eltf.batch_check import MARGINS
-from freqtune.tuning.eltf.checked import _SIZES_TO_POLISH, _SLOW_PASSES
+from freqtune.tuning.eltf.checked import is_hindered
 from freqtune.tuning.eltf.filters import passes_high_frequencies
+from freqtune.tuning.eltf.grid import given_grid, grid_from_setting, grid_setting, widened
 from freqtune.tuning.eltf.iteration import converged_in
-from freqtune.tuning.eltf.settings import _log_spaced
 from freqtune.tuning.eltf.task import Task
-from freqtune.tuning.eltf.tune import _given_grid, _grid_setting, _widened, task_for
+from freqtune.tuning.eltf.tune import task_for
 from freqtune.tuning.linear_margin import LinearMargin, margin_from_settings
 
 _LINE = "ell", "alpha", "gain_margin", "phase_margin", "modulus_margin"
@@ -48,8 +48,8 @@ def designs_at_once(
     task, omega = _task(plant, settings[0]), settings[0].get("omega")
     common = {"form": task.structure.form, "decoupling": task.structure.decoupling}
     if omega is not None:
-        omega = _given_grid(plant, _log_spaced(omega) if isinstance(omega, Mapping) else omega)
-        common["omega"] = _grid_setting(omega)
+        omega = given_grid(plant, grid_from_setting(omega))
+        common["omega"] = grid_setting(omega)
     common = json_ready(common | {name: settings[0][name] for name in {"tf"} & set(settings[0])})
     margins, lines = {}, {}
     for cell, one in enumerate(settings):
@@ -57,11 +57,9 @@ def designs_at_once(
             margins[cell] = margin_from_settings(*map(one.get, _LINE)) or LinearMargin()
             lines[cell] = margins[cell]._limit(plant)
     found: list[tuple[Design, dict[str, RealArray]] | None] = [None] * len(settings)
-    batch = design_many(task, _widened(plant, omega), list(lines.values())) if lines else []
+    batch = design_many(task, widened(plant, omega), list(lines.values())) if lines else []
     for cell, solved in zip(lines, batch, strict=True):
-        if solved is None or (
-            solved.longest_run >= _SLOW_PASSES and plant.shape[0] in _SIZES_TO_POLISH
-        ):
+        if solved is None or is_hindered(task.structure, solved.longest_run):
             continue
         design = Design(
             plant,

@@ -1,15 +1,10 @@
 """The ELTF method from the plain settings of a command line or a case file."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from freqtune import limits
-from freqtune.errors import InputError
-from freqtune.model.arrays import positive_number
 from freqtune.model.plant import Plant
 from freqtune.tuning.design import Design
+from freqtune.tuning.eltf.grid import grid_from_setting
 from freqtune.tuning.eltf.tune import tune_eltf
 from freqtune.tuning.linear_margin import LinearMargin, margin_from_settings
 from freqtune.tuning.plain import start_from
@@ -39,7 +34,7 @@ def eltf_from_settings(
         plant,
         margin or LinearMargin(),
         form=form,
-        omega=_log_spaced(omega) if isinstance(omega, Mapping) else omega,
+        omega=grid_from_setting(omega),
         as_published=as_published,
         solver=solver,
         decoupling=decoupling,
@@ -48,11 +43,3 @@ def eltf_from_settings(
         max_crossover=max_crossover,
         max_gain=max_gain,
     )
-
-
-def _log_spaced(table: Mapping[str, Any]) -> Any:
-    if set(table) != {"low", "high", "points"}:
-        raise InputError(f"omega needs low, high and points; got {', '.join(map(str, table))}.")
-    low, high, points = (positive_number(table[name], name) for name in ("low", "high", "points"))
-    limits.require_at_most(points, limits.FREQUENCY_POINTS, "frequency points")
-    return np.geomspace(low, high, max(int(points), 2))

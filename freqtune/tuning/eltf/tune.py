@@ -6,34 +6,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from freqtune import limits
 from freqtune.errors import InputError
 from freqtune.model.arrays import (
     ComplexArray,
     RealArray,
-    frequencies,
     per_channel,
     per_element,
     require_choice,
 )
 from freqtune.model.controllers import PID, evaluate_controller, require_controller
-from freqtune.model.grids import merged
 from freqtune.model.plant import Plant, require_plant
 from freqtune.solvers.lp import linear_solver
 from freqtune.tables import json_ready
 from freqtune.tuning.design import Design
 from freqtune.tuning.eltf.checked import checked_eltf
 from freqtune.tuning.eltf.columns import structure_for
+from freqtune.tuning.eltf.grid import given_grid, grid_setting, widened
 from freqtune.tuning.eltf.iteration import Samples
 from freqtune.tuning.eltf.published import published_eltf, published_grid
 from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.linear_margin import LinearMargin
-from freqtune.tuning.search.grid import working_grid
 from freqtune.tuning.search.loop_limits import CrossoverCaps
 
 STARTS = "inverse", "zero", "plant", "integral"
-_REACH = 100.0
-_WIDEST_GAP = 1.05
 
 
 def tune_eltf(
@@ -69,7 +64,7 @@ def tune_eltf(
     margin = LinearMargin() if margin is None else margin
     task = task_for(plant, margin, form, decoupling, tf, max_crossover, max_gain)
     back_end = linear_solver(solver)
-    grid = None if omega is None else _given_grid(plant, omega)
+    grid = None if omega is None else given_grid(plant, omega)
     if not isinstance(as_published, bool | np.bool_):
         raise InputError(f"as_published must be true or false; got {reprlib.repr(as_published)}.")
     first_pid = None if start is None or isinstance(start, str) else _start_pid(start, plant)
@@ -80,7 +75,7 @@ def tune_eltf(
             "as_published": bool(as_published) or None,
             "solver": None if solver == "highs" else solver,
             "start": start if first_pid is None else first_pid.to_dict(),
-            "omega": None if grid is None else _grid_setting(grid),
+            "omega": None if grid is None else grid_setting(grid),
             "tf": tf,
             "max_crossover": max_crossover,
             "max_gain": max_gain,
@@ -93,7 +88,7 @@ def tune_eltf(
         grid = published_grid(plant.dynamics) if grid is None else grid
         first = _start_response(task, "inverse" if start is None else start, grid)
         return published_eltf(task, back_end, grid, first, settings)
-    samples = Samples(task, _widened(plant, grid))
+    samples = Samples(task, widened(plant, grid))
     warm = None if start is None else _start_response(task, start, samples.omega)
     return checked_eltf(task, back_end, samples, settings, warm)
 
@@ -125,34 +120,6 @@ def task_for(
         )
     crossover = None if caps is None else CrossoverCaps(caps, plant.outputs)
     return Task(structure, margin._limit(plant), filters, crossover, gains)
-
-
-def _given_grid(plant: Plant, omega: ArrayLike) -> RealArray:
-    grid = frequencies(omega)
-    if not grid.any():
-        raise InputError("omega needs frequencies above 0.")
-    grid = merged(grid[grid > 0])
-    limits.require_at_most(len(grid) * plant.shape[0] ** 2, limits.RESPONSE_VALUES, "values of G")
-    plant.response(grid[[0, -1]])
-    return grid
-
-
-def _grid_setting(omega: RealArray) -> Any:
-    if len(omega) > 2 and np.ptp(np.diff(np.log(omega))) < 1e-9:
-        return {"low": float(omega[0]), "high": float(omega[-1]), "points": len(omega)}
-    return omega
-
-
-def _widened(plant: Plant, given: RealArray | None) -> RealArray:
-    """The user's frequencies and ours wherever they leave a gap, so that they set no gain."""
-    own = working_grid(plant.dynamics)
-    if given is None:
-        return own
-    # Frequencies far outside the plant's range add nothing but overflow.
-    given = given[(given > own[0] / _REACH) & (given < own[-1] * _REACH)]
-    edges = np.concatenate([[own[0] / _REACH], given, [own[-1] * _REACH]])
-    gaps = (edges[1:] / edges[:-1])[np.searchsorted(given, own)]
-    return merged(given, own[gaps > _WIDEST_GAP])
 
 
 def _start_pid(start: Any, plant: Plant) -> PID:

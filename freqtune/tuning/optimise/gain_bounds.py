@@ -24,8 +24,8 @@ def bound_pair(bounds: Any, name: str) -> tuple[RealArray, RealArray]:
 
     try:
         is_pair = isinstance(bounds, list | tuple | np.ndarray) and np.iterable(bounds)
-        low, high = bounds if is_pair else (None if bounds is None else -bounds, bounds)
-        low, high = end(low, -np.inf), end(high, np.inf)
+        lower, upper = bounds if is_pair else (None if bounds is None else -bounds, bounds)
+        low, high = end(lower, -np.inf), end(upper, np.inf)
         valid = {low.ndim, high.ndim} <= {0, 2} and (low <= high).all()
     except (TypeError, ValueError):
         valid = False
@@ -69,8 +69,10 @@ class BoundsLimit(Limit):
     def check(self, loop: ClosedLoop, tolerance: float) -> Finding:
         """Lists the tightest bound of each term."""
         excess, lines = self._excess(loop.controller), []
+        # These bounds hold exactly, so any excess at all must count as too much.
+        excess[excess > 0] += 2 * tolerance
         for term, name in enumerate(TERM_NAMES):
-            side, k, j = np.unravel_index(excess[:, term].argmax(), excess[:, term].shape)
+            side, k, j = map(int, np.unravel_index(excess[:, term].argmax(), excess[:, term].shape))
             if np.isfinite(worst := excess[side, term, k, j]):
                 title = f"{name} from {self._plant.outputs[j]} to {self._plant.inputs[k]}"
                 title += ", at most" if side else ", at least"

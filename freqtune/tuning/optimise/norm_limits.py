@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from freqtune.analysis.loop import ClosedLoop
-from freqtune.analysis.mu_bounds import mu_upper_bound, scaled
+from freqtune.analysis.mu_bounds import mu_upper_bound, scaled, smooth_scalings
 from freqtune.analysis.mu_peak import mu_ceiling, mu_peak
 from freqtune.analysis.response import LoopResponse
 from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
@@ -18,7 +18,6 @@ from freqtune.tuning.optimise.smooth_norm import (
     log_norm_slope,
     rough_log_norm,
 )
-from freqtune.tuning.optimise.smooth_scalings import smooth_scalings
 from freqtune.tuning.search.loop_limits import NEAR, highest_peaks
 from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, achievement
 
@@ -98,8 +97,8 @@ class NormLimit(Limit):
         self._last = values, matrices
         return Rows(values, gradients)
 
-    def adapt(self, loop: ClosedLoop, slack: float) -> bool:
-        if self._last is None:
+    def adapt(self, loop: ClosedLoop, slack: float, converged: bool) -> bool:
+        if self._last is None or not converged:
             return False
         values, matrices = self._last
         near = values > min(values.max(), 0) - 1e-3

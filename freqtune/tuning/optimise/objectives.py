@@ -80,10 +80,10 @@ class _SensitivitySlope(Term):
 
         return Rows(log_norm(slope, power), gradients)
 
-    def adapt(self, loop: ClosedLoop, slack: float) -> bool:
+    def adapt(self, loop: ClosedLoop, slack: float, converged: bool) -> bool:
         slope = inverse((self._gain @ loop.controller.ki)[None])
         blur = log_norm(slope, self._sharpness.power) - np.log(largest_singular_value(slope))
-        return self._sharpness.sharpen(slack, float(blur[0]))
+        return converged and self._sharpness.sharpen(slack, float(blur[0]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -154,8 +154,8 @@ def robust_iae_from_settings(
     """`lambda_` is the time constant of the moment start; by default a stable one is found."""
     if uncertainty is None or performance is None:
         raise InputError(
-            "robust-iae needs two weights, such as --uncertainty '(s+0.2)/(0.5s+1)' and "
-            "--performance '(s/2+0.05)/s'."
+            "robust-iae needs two weights: uncertainty, such as '(s+0.2)/(0.5s+1)', and "
+            "performance, such as '(s/2+0.05)/s'."
         )
     robust = _robust(uncertainty, performance, mu, uncertainty_at, uncertainty_structure)
     objective = IAE(_scenarios(scenario) or None)
@@ -204,5 +204,8 @@ def _scenarios(value: Any) -> list[Scenario]:
 
 def _other_plants(value: Any) -> list[Plant]:
     if not isinstance(value, list | tuple) or not all(isinstance(p, Plant) for p in value):
-        raise InputError(f"other_plants must be a list of plants; got {reprlib.repr(value)}.")
+        raise InputError(
+            f"other_plants must be the plants themselves; got {reprlib.repr(value)}. "
+            "On the command line, give each with --also."
+        )
     return list(value)

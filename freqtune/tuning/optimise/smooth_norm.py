@@ -21,7 +21,7 @@ class Sharpness:
 
     def sharpen(self, slack: float, blur: float) -> bool:
         """Go on to the next power, at the end of a search whose norm was `blur` too high."""
-        if not (self._later and slack > 0 and blur > max(4 * slack, TOLERANCE)):
+        if not (self._later and blur > max(slack, 2 * TOLERANCE)):
             return False
         self.power = self._later.pop(0)
         return True

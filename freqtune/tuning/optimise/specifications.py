@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from freqtune.analysis.disk import SIDES, disk_matrix
 from freqtune.analysis.interconnection import MuProblem
 from freqtune.analysis.response import LoopResponse
-from freqtune.analysis.weights import Weight
+from freqtune.analysis.weights import Weight, element_texts
 from freqtune.errors import InputError
 from freqtune.model.arrays import (
     ComplexArray,
@@ -46,6 +46,8 @@ class Specification(Tabular):
 
     _ensures_robustness: ClassVar[bool] = False
     """Whether it keeps the loop away from the edge of stability."""
+    _caps_gain: ClassVar[bool] = False
+    """Whether it bounds the gain even where the plant's phase lag does not."""
 
     @abstractmethod
     def _limits(self, context: Context) -> list[Limit]:
@@ -77,12 +79,10 @@ def scenario_list(scenarios: Any) -> tuple[Scenario, ...]:
 def _plain_weight(value: Any) -> Any:
     if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
         return [_plain_weight(item) for item in value]
-    return json_ready(value) if isinstance(value, str | Real) else str(Weight(value, _count(value)))
-
-
-def _count(weight: Any) -> int:
-    shape = getattr(weight, "shape", ())
-    return int(shape[0]) if len(shape) else len(weight) if isinstance(weight, list | tuple) else 1
+    if isinstance(value, str | Real):
+        return json_ready(value)
+    elements = element_texts(value)
+    return elements[0] if len(elements) == 1 else elements
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,6 +148,7 @@ class MaxControlGain(_PeakLimit):
     """A limit on K S, from noise to inputs: a number, a bound over frequency, or a `weight`."""
 
     _key, _symbol, _map = "mq", "KS", CONTROL_GAIN
+    _caps_gain = True
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -254,15 +255,14 @@ class _InputLimit(Specification):
     limit: ArrayLike
     scenario: Scenario | Sequence[Scenario]
 
+    _caps_gain = True
     _key: ClassVar[str]
 
     def __post_init__(self) -> None:
         scenario_list(self.scenario)
         limit = real_array(self.limit, f"The limit of {type(self).__name__}")
         if not limit.size or limit.min() <= 0:
-            raise InputError(
-                f"The limit of {type(self).__name__} must be above 0; got {self.limit}."
-            )
+            raise InputError(f"The limit of {type(self).__name__} must be above 0; got {limit}.")
 
     def _bound_to(self, context: Context, count: int) -> tuple[tuple[Scenario, ...], RealArray]:
         scenarios = scenario_list(self.scenario)
@@ -307,6 +307,8 @@ class GainBounds(Specification):
     kp: Any = None
     ki: Any = None
     kd: Any = None
+
+    _caps_gain = True
 
     def __post_init__(self) -> None:
         if not self._settings():

@@ -126,6 +126,7 @@ class Stages:
 
     def _search(self, tf: RealArray, start: PID | None) -> Outcome:
         problem = self._problem(tf * self.derivative)
+        may_detune = start is None
         if start is None:
             start = own_start([Context(plant, problem.tf) for plant in self.plants], problem.space)
         x = problem.space.nearest(start, problem.scales[1])
@@ -137,7 +138,8 @@ class Stages:
             [ClosedLoop(plant, fitted) for plant in self.plants],
             ", once fitted to the form, structure and filter asked for,",
         )
-        return Search(problem, self.budget, self.history, "search", WAY_OUT).run(x)
+        search = Search(problem, self.budget, self.history, "search", WAY_OUT)
+        return search.run(x, may_detune=may_detune)
 
 
 def _require_stabilising(loops: Sequence[ClosedLoop], when: str = "") -> None:

@@ -50,15 +50,3 @@ def gain_space(
 def _null_space(matrix: RealArray) -> RealArray:
     _, values, rows = np.linalg.svd(matrix)
     return rows[int((values > 1e-11).sum()) :].T
-
-
-def derivative_mask(form: Any, shape: tuple[int, ...]) -> Mask:
-    """The elements [input][output] that are PID."""
-    forms = np.array(form, dtype=object)
-    names = [str(name).lower() for name in forms.flat]
-    if forms.shape not in ((), shape) or not set(names) <= {"pi", "pid"}:
-        raise InputError(
-            f'form must be "pi", "pid", or a {shape[0]} x {shape[1]} matrix of them indexed '
-            f"[input][output]; got {reprlib.repr(form)}."
-        )
-    return np.broadcast_to(np.reshape([name == "pid" for name in names], forms.shape), shape)

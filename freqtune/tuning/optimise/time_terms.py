@@ -16,7 +16,7 @@ from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, Term
 
 _ROUNDING = 2e-3
 """|x| is rounded off over this share of its mean, so that it has a gradient at 0."""
-_BLURS = (0.05, 0.005)
+_BLURS: tuple[float, ...] = (0.05, 0.005)
 _PEAK_POWER = 300.0
 
 
@@ -46,8 +46,8 @@ class ErrorIntegral(Term):
         self._tf, self._blurs = context.tf, _BLURS if groups is None else _BLURS[:1]
         self._transients = Transients(context.plant, scenarios, context.scales, inputs=False)
 
-    def adapt(self, loop: ClosedLoop, slack: float) -> bool:
-        sharper = self.name != "ise" and 0 < slack < 1e-3 and len(self._blurs) > 1
+    def adapt(self, loop: ClosedLoop, slack: float, converged: bool) -> bool:
+        sharper = self.name != "ise" and converged and len(self._blurs) > 1
         self._blurs = self._blurs[sharper:]
         return self._transients.adapt(loop, self._tf) or sharper
 
@@ -59,8 +59,8 @@ class ErrorIntegral(Term):
             sizes, slopes = errors.signals**2 * self._weights, 2 * errors.signals
         else:
             weighted = errors.signals * self._weights
-            means = np.bincount(group, np.abs(weighted).mean(axis=1) * widths)
-            means /= np.bincount(group, widths)
+            areas = np.bincount(group, np.abs(weighted).mean(axis=1) * widths)
+            means = areas / np.bincount(group, widths)
             # An output that is perfectly decoupled sits on the corner of |e| for all time.
             share = self._blurs[0] ** 2
             floor = _ROUNDING * means[group, None]
@@ -106,7 +106,7 @@ class InputLimit(Limit):
 
         return Rows(np.log(totals / self._limits) + self._corrections, gradients)
 
-    def adapt(self, loop: ClosedLoop, slack: float) -> bool:
+    def adapt(self, loop: ClosedLoop, slack: float, converged: bool) -> bool:
         rebuilt = self._transients.adapt(loop, self._tf)
         inputs = self._transients(split_controller(loop.controller)[0])
         figures, doubt = self._simulate(loop)

@@ -48,12 +48,13 @@ class Timeline:
             for kind, count in zip(KINDS, (*plant.shape, extra), strict=True)
         )
         self.filters, self.weights, self.derivative_weights = np.array([s[2:] for s in sources]).T
-        stretches, owners, targets, entries = [], [], [], []
+        stretches: list[RealArray] = []
+        owners, targets, entries = [], [], []
         for owner, (scenario, found) in enumerate(zip(scenarios, events, strict=True)):
             starts = sorted({time for time, _, _ in found})
             for start, end in zip(starts, [*starts[1:], scenario.horizon], strict=True):
                 stretch = np.append(start + times[times < end - start], end)
-                rows = sum(map(len, stretches)) + np.arange(len(stretch))
+                rows = sum(len(done) for done in stretches) + np.arange(len(stretch))
                 target = np.zeros(plant.shape[0])
                 for time, size, source in (event for event in found if event[0] <= start):
                     k = sources.index(source)

@@ -14,7 +14,7 @@ import numpy as np
 
 from freqtune.analysis.loop import ClosedLoop
 from freqtune.analysis.response import LoopResponse
-from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
+from freqtune.model.arrays import ComplexArray, RealArray
 from freqtune.model.controllers import PID
 from freqtune.model.dynamics import Dynamics
 from freqtune.model.grids import log_grid
@@ -45,6 +45,7 @@ class Transients:
     """The errors, or the `inputs`, of a plant's loop in several scenarios laid end to end."""
 
     timeline: Timeline
+    _omega: RealArray
 
     def __init__(
         self, plant: Plant, scenarios: Scenarios, scales: tuple[RealArray, RealArray], inputs: bool
@@ -168,6 +169,6 @@ def _kernel(times: RealArray, omega: RealArray) -> RealArray:
 
     x = np.outer(times[1:], omega)
     antiderivative = x * sici(x)[0] - 2 * np.sin(x / 2) ** 2
-    means: IndexArray = np.diff(antiderivative) / np.diff(x) * (2 / np.pi)
+    means = np.diff(antiderivative) / np.diff(x) * (2 / np.pi)
     means = np.vstack([np.zeros(len(omega) - 1), means])
     return np.diff(means, prepend=0, append=1)

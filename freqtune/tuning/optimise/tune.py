@@ -17,14 +17,16 @@ from freqtune.model.plant import Plant, require_plant
 from freqtune.tables import json_ready
 from freqtune.tuning.design import Design, checked_design
 from freqtune.tuning.linear_margin import LinearMargin
+from freqtune.tuning.optimise.cautions import filter_warnings, integrity_warnings
 from freqtune.tuning.optimise.context import Context
 from freqtune.tuning.optimise.defaults import Balanced, sound_loops
 from freqtune.tuning.optimise.objectives import IntegralGain, Objective
 from freqtune.tuning.optimise.progress import ProgressLine
 from freqtune.tuning.optimise.specifications import Specification
 from freqtune.tuning.optimise.stages import WAY_OUT, Stages
-from freqtune.tuning.optimise.structure import derivative_mask, structure_mask
+from freqtune.tuning.optimise.structure import structure_mask
 from freqtune.tuning.search.band_edge import band_edge_warnings
+from freqtune.tuning.search.gains import derivative_mask
 from freqtune.tuning.search.run import Budget, NoDesignError, Outcome, Progress
 
 Specifications = Sequence[Specification | LinearMargin]
@@ -86,7 +88,12 @@ def tune(
         outcome, warnings = _run(stages, first, _filters(tf, shape), robustness)
     finally:
         line.clear()
-    options = {"robustness": robustness, "form": form, "structure": structure, "tf": tf}
+    options: dict[str, Any] = {
+        "robustness": robustness,
+        "form": form,
+        "structure": structure,
+        "tf": tf,
+    }
     options |= {"start": first and first.to_dict(), "time_limit": time_limit}
     return _design(stages, outcome, warnings, options)
 
@@ -120,6 +127,10 @@ def _design(
     goal, loops = stages.objective, outcome.loops
     for loop in loops:
         warnings += band_edge_warnings(loop, _SAFE_EDGE_GAIN, WAY_OUT)
+    warnings += [] if stages.mask.all() else integrity_warnings(loops[0])
+    capped = any(isinstance(s, Specification) and s._caps_gain for s in stages.specifications)
+    if not capped and options["tf"] is options["start"] is options["robustness"] is None:
+        warnings += filter_warnings(loops[0])
     warnings += [warning for loop in loops[1:] for warning in loop.plant.dynamics.warnings]
     if not outcome.converged:
         warnings.append(f"The design meets its specifications but is not optimal. {outcome.reason}")
@@ -130,6 +141,8 @@ def _design(
         notes.append(f"It serves {len(loops)} plants, by the worst; the report is for the first.")
     settings = _merged_settings([goal, *stages.specifications])
     settings |= {name: json_ready(value) for name, value in options.items() if value is not None}
+    if len(loops) > 1:
+        settings["other_plants"] = [loop.plant.name or "unnamed" for loop in loops[1:]]
     return checked_design(
         loops[0],
         method="optimise",

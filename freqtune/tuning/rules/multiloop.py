@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from freqtune.errors import InputError
 from freqtune.model.arrays import RealArray
 from freqtune.model.controllers import PID
-from freqtune.model.interaction import Interaction, niederlinski, rga
+from freqtune.model.interaction import Interaction, niederlinski, pairing_gain, rga
 from freqtune.model.plant import Plant
 from freqtune.tuning.rules.element_models import ElementModel, element_model, element_name
 from freqtune.tuning.rules.requirements import FILTER_RATIO
@@ -31,7 +31,7 @@ class Loops:
     @cached_property
     def gain(self) -> RealArray:
         """The static gain of the paired inputs, with the paired elements on its diagonal."""
-        return Interaction(self.plant)._gain[:, self.inputs]
+        return pairing_gain(self.plant)[:, self.inputs]
 
     @cached_property
     def relative_gains(self) -> RealArray:

@@ -1,12 +1,15 @@
 """The free variables of a search, and how they make up a PID matrix."""
 
+import reprlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from freqtune.analysis.loop import ClosedLoop
-from freqtune.model.arrays import IndexArray, RealArray
+from freqtune.errors import InputError
+from freqtune.model.arrays import IndexArray, Mask, RealArray
 from freqtune.model.controllers import PID, Controller
 from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, achievement
 
@@ -79,3 +82,15 @@ class LinearLimit(Limit):
 
     def _excess(self, pid: Controller) -> RealArray:
         return np.tensordot(self._weights, np.array([pid.kp, pid.ki, pid.kd]), 3) - self._bounds
+
+
+def derivative_mask(form: Any, shape: tuple[int, ...]) -> Mask:
+    """The elements [input][output] that are PID."""
+    forms = np.array(form, dtype=object)
+    names = [str(name).lower() for name in forms.flat]
+    if forms.shape not in ((), shape) or not set(names) <= {"pi", "pid"}:
+        raise InputError(
+            f'form must be "pi", "pid", or a {shape[0]} x {shape[1]} matrix of them indexed '
+            f"[input][output]; got {reprlib.repr(form)}."
+        )
+    return np.broadcast_to(np.reshape([name == "pid" for name in names], forms.shape), shape)

@@ -15,6 +15,7 @@ from freqtune.tuning.search.terms import Limit, Rows, SampledLoop, Term
 
 _WORST_CASE_POWER = 200.0
 _METRIC_POINTS = 48
+_A_HAIR = 2e-3
 
 
 @dataclass(frozen=True)
@@ -86,20 +87,13 @@ class Candidate(Trial):
     @cached_property
     def closed_loops(self) -> list[ClosedLoop]:
         """The loops under the controller as it would be returned."""
-        problem = self._problem
-        pid = pid_from(problem.tidy(problem.space.gains(self.x)), problem.tf)
+        problem, pid = self._problem, self.pid
+        if self.violation < _A_HAIR:
+            pid = pid_from(problem.tidy(problem.space.gains(self.x)), problem.tf)
         return [ClosedLoop(d.plant, pid, d.frequencies) for d in problem.demands]
 
     def admissible(self) -> bool:
-        if not all(loop.stability.stable for loop in self.closed_loops):
-            return False
-        # Far outside the bounds, the tidied controller says nothing about this one.
-        tidied = self.closed_loops[0].controller
-        if all(
-            np.allclose(getattr(tidied, n), getattr(self.pid, n), 1e-3, 0) for n in ("kp", "ki")
-        ):
-            return True
-        return all(ClosedLoop(loop.plant, self.pid).stability.stable for loop in self.closed_loops)
+        return all(loop.stability.stable for loop in self.closed_loops)
 
     def gradient(self) -> RealArray:
         return self._gradient
@@ -120,7 +114,7 @@ class Candidate(Trial):
         return np.concatenate([np.empty((0, len(self.x))), *pieces])
 
     def metric(self) -> RealArray:
-        """The mean square of S G dK and of dK S G, the relative changes in the two sensitivities."""
+        """The mean square of S G dK and dK S G, the relative changes in the two sensitivities."""
         space, (outputs, inputs) = self._problem.space, self._problem.scales
         total = np.zeros((len(self.x), len(self.x)))
         for loop in self.loops:

@@ -1,9 +1,10 @@
-"""Drives the trust-region solver, and lets nothing out that the closed-loop core has not checked."""
+"""Drives the trust-region solver, and lets nothing out that the core has not checked."""
 
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import cast
 
 import numpy as np
@@ -20,8 +21,12 @@ from freqtune.tuning.search.grid import HORIZON, refined_near
 from freqtune.tuning.search.problem import Candidate, Problem
 from freqtune.tuning.search.terms import TOLERANCE, Finding, bandwidths
 
+INTERRUPTED = "Interrupted"
 _STEPS_BETWEEN_CHECKS = 20
 _MOST_REFINEMENTS = 40
+_STRICT_PENALTY = 100.0
+_HOPELESS = 0.05
+"""An excess that no finer grid will remove."""
 
 
 @dataclass(frozen=True)
@@ -100,24 +105,45 @@ class Search:
         self._best: Outcome | None = None
         self._nearly_feasible: list[RealArray] = []
 
-    def run(self, x: RealArray) -> Outcome:
-        """The best checked design. Raises NoDesignError if none was found."""
+    def run(self, x: RealArray, *, may_detune: bool = False) -> Outcome:
+        """The best checked design. Raises NoDesignError if none was found.
+
+        With `may_detune`, a start outside the limits is first turned down, if that helps.
+        """
         problem = self._problem
         pid = pid_from(problem.space.gains(x), problem.tf)
-        self._adapt([ClosedLoop(d.plant, pid, d.frequencies) for d in problem.demands], 0.0)
-        self._nearly_feasible.append(x)
-        self._region = TrustRegion(self._problem.trial, x, self._budget.tolerance)
+        self._adapt([ClosedLoop(d.plant, pid, d.frequencies) for d in problem.demands])
+        if may_detune and (lower := self._detuned(x)) is not None:
+            return self.run(lower)
+        self._region = TrustRegion(problem.trial, x, self._budget.tolerance)
+        if self._point.violation < TOLERANCE:
+            self._nearly_feasible.append(x)
         try:
             converged, reason = self._descend()
+            if self._point.violation > TOLERANCE and converged and self._nearly_feasible:
+                # The search left the limits and found no way back, so it goes again more strictly.
+                start, tolerance = self._nearly_feasible[-1], self._budget.tolerance
+                self._region = TrustRegion(problem.trial, start, tolerance, _STRICT_PENALTY)
+                converged, reason = self._descend()
             cut_short = time.monotonic() > self._budget.deadline and not converged
         except KeyboardInterrupt:
-            converged, cut_short, reason = False, True, "Interrupted"
+            converged, cut_short, reason = False, True, INTERRUPTED
+        if converged and self._point.violation > TOLERANCE and self._nearly_feasible:
+            converged, reason = False, "Stopped, as the search could not return to the limits"
         if not converged:
             self._salvage()
             reason += "; this is the best checked design so far" * bool(self._best)
         if self._best is None:
             raise self._no_design(converged, reason, cut_short)
         return replace(self._best, converged=converged, cut_short=cut_short, reason=f"{reason}.")
+
+    def _detuned(self, x: RealArray) -> RealArray | None:
+        """The largest fraction of x that is stable and within the limits, if x itself is not."""
+        for k in range(8):
+            point = self._problem.trial(x / 2.5**k)
+            if point.violation < TOLERANCE:
+                return point.x if k and point.admissible() else None
+        return None
 
     @property
     def _point(self) -> Candidate:
@@ -133,7 +159,9 @@ class Search:
                 self._record()
                 if steps % _STEPS_BETWEEN_CHECKS == 0:
                     self._check_and_refine(slack=0.01 + self._point.violation)
-            elif self._check_and_refine(slack=self._final_slack()):
+            elif self._point.violation > _HOPELESS and refinements > 2:
+                return True, ""
+            elif self._check_and_refine(self._final_slack(), converged=True):
                 refinements += 1
             elif self._best is None and self._point.violation < TOLERANCE:
                 return False, "Stopped, as the limits could not be held between the grid points"
@@ -143,7 +171,7 @@ class Search:
 
     def _final_slack(self) -> float:
         """How closely the working problem must match the check once the search has converged."""
-        return TOLERANCE / 2 + 0.02 * self._point.violation
+        return TOLERANCE / 2 + 0.3 * self._point.violation
 
     def _record(self) -> None:
         point = self._point
@@ -173,7 +201,7 @@ class Search:
             self._best = outcome
         return outcome
 
-    def _check_and_refine(self, slack: float) -> bool:
+    def _check_and_refine(self, slack: float, converged: bool = False) -> bool:
         """Check the present point, and sharpen the problem where it missed more than `slack`."""
         point, problem = self._point, self._problem
         if not point.admissible():
@@ -187,18 +215,18 @@ class Search:
                 dynamics, before = problem.demands[k].plant.dynamics, len(problem.grids[k])
                 problem.grids[k] = refined_near(dynamics, problem.grids[k], peaks)
                 changed |= len(problem.grids[k]) > before
-        if self._adapt(point.closed_loops, slack) or changed:
+        if self._adapt(point.closed_loops, slack, converged) or changed:
             self._region.restart()
             if self._best is not None:
                 self._best = replace(self._best, cost=problem.trial(self._best.x).cost)
             return True
         return False
 
-    def _adapt(self, loops: list[ClosedLoop], slack: float) -> bool:
+    def _adapt(self, loops: list[ClosedLoop], slack: float = 0.0, converged: bool = False) -> bool:
         changed = False
         for k, demands in enumerate(self._problem.demands):
             terms = demands.objective, *demands.limits
-            changed |= any([term.adapt(loops[k], slack) for term in terms])  # noqa: C419
+            changed |= any([term.adapt(loops[k], slack, converged) for term in terms])  # noqa: C419
             grid, slowest = self._problem.grids[k], bandwidths(loops[k].response).min()
             needed = [demands.frequencies]
             # A loop far slower than the plant's corners lies where the grid is sparse.
@@ -232,22 +260,25 @@ class Search:
             for low, high in zip(point.starts, point.starts[1:], strict=False)
         ]
         findings = [finding for found in nearest.findings for finding in found]
-        names = dict.fromkeys(
-            limit.name
-            for limit, weight, finding in zip(limits, weights, findings, strict=True)
-            if weight > 1e-3 * sum(weights) or finding.excess > TOLERANCE
-        )
+        # The multipliers tell the limits in conflict from those that the objective only leans on.
+        blamed = [converged and weight > 0.02 * sum(weights) for weight in weights]
+        if not any(
+            fault and f.excess > TOLERANCE for fault, f in zip(blamed, findings, strict=True)
+        ):
+            blamed = [finding.excess > TOLERANCE for finding in findings]
+        names = dict.fromkeys(limit.name for limit in compress(limits, blamed))
+        lines = [line for finding in compress(findings, blamed) for line in finding.achievements]
         reached = "; ".join(
-            f"{line.name} {line.achieved:.4g} (limit {line.limit:.4g})"
-            for line in nearest.achievements
-            if not line.met
+            f"{line.name} {line.achieved:.5g} (limit {line.limit:.5g})"
+            for line in lines
+            if line.binding or not line.met
         )
         if not converged:
             opening = f"{reason} before a design met {' and '.join(names)}"
         elif len(names) > 1:
             opening = f"These specifications conflict: {', '.join(names)}"
         else:
-            opening = f"No stable design was found that meets the {''.join(names)}"
+            opening = f"No stable design was found that meets the limit on {''.join(names)}"
         error = NoDesignError(f"{opening}. Nearest values reached: {reached}.")
         error.nearest = nearest
         return error

@@ -78,8 +78,11 @@ class Term(ABC):
     def rows(self, loop: SampledLoop) -> Rows:
         """Smooth values that are at most 0 where a limit is met."""
 
-    def adapt(self, loop: ClosedLoop, slack: float) -> bool:
-        """Refit any model of its own that is off by more than `slack` here, and say if it did."""
+    def adapt(self, loop: ClosedLoop, slack: float, converged: bool) -> bool:
+        """Refit any model of its own that is off by more than `slack` here, and say if it did.
+
+        Once the search has `converged`, a smoothed term may also make itself sharper.
+        """
         return False
 
 

@@ -6,7 +6,6 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import freqtune as ft
-from freqtune.io.readers import sheets
 from tests.io.readers.test_arrays import ARRAYS, saved
 from tests.io.readers.test_lag_table import LAYOUTS
 from tests.io.readers.wood_berry import workbook
@@ -122,7 +121,7 @@ def test_odd_arrays_are_read_or_refused(folder, form, data, suffix):
 def test_too_many_cells_are_refused(tmp_path, monkeypatch):
     book = workbook(tmp_path, A=[[*[""] * 200, 1]] * 10)
     (tmp_path / "a.csv").write_text("1,2,3\n" * 400)
-    monkeypatch.setattr(sheets, "TABLE_CELLS", 1000)
+    monkeypatch.setattr("freqtune.limits.TABLE_CELLS", 1000)
     for path in (book, tmp_path / "a.csv"):
         with pytest.raises(ft.InputError, match="table cells is past the limit"):
             ft.load_plant(path)

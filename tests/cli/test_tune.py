@@ -1,0 +1,131 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import freqtune as ft
+from freqtune.cli.setting_options import _PANELS, setting_value
+from freqtune.tuning.methods import METHODS, setting_names
+from tests.reference import entry
+
+WOOD_BERRY = ft.load_plant("wood_berry")
+
+
+def test_the_published_isp_design(cli):
+    line = "tune isp_reactor --method eltf --ell 0.64,0.72 --alpha 79,85 --as-published --json"
+    result = cli(*line.split())
+    expected = entry("Garrido", "isp_reactor")["recomputed"]
+    for term in ("kp", "ki", "kd"):
+        assert result.json()["controller"][term] == pytest.approx(
+            np.array(expected[term]), rel=0.01
+        )
+    assert result.status == 0
+    assert "breaks its specification" in result.err
+
+
+def test_gains_margins_file_and_plot(cli):
+    result = cli("tune", "wood_berry", "--method", "eltf", "--out", "c.json", "--plot", "n.png")
+    assert result.status == 0
+    assert all(word in result.out for word in ("kp", "is stable", "crossover (rad/min)", "binds"))
+    assert ft.load_controller("c.json") == ft.tune_eltf(WOOD_BERRY).controller
+    assert Path("n.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_default_is_the_optimiser(cli):
+    data = cli("tune", "wood_berry", "--json").json()
+    assert data["method"] == "optimise"
+    assert data["report"]["disk_margin"] >= 0.5
+
+
+def test_specifications_from_options_equal_those_in_python(cli):
+    line = "tune wood_berry --ms 1.6 --mt 1.3/(s+1) --structure 1,0;1,1 --kp-bounds=-0.05,null"
+    line += " --objective iae --each-setpoint --horizon 100 --max-peak-input 0.3 --form pi --json"
+    steps = ft.Scenario.each_setpoint(WOOD_BERRY, 100)
+    limits = [
+        ft.MaxSensitivity(1.6),
+        ft.MaxComplementary("1.3/(s+1)"),
+        ft.MaxPeakInput(0.3, steps),
+        ft.GainBounds(kp=(-0.05, None)),
+    ]
+    mask = [[1, 0], [1, 1]]
+    design = ft.tune(WOOD_BERRY, limits, objective=ft.IAE(steps), structure=mask, form="pi")
+    assert cli(*line.split()).json()["controller"] == design.controller.to_dict()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_saved_design_repeats_from_its_settings(cli, method):
+    weights = ["--uncertainty", "(s+0.2)/(0.5s+1)", "--performance", "(s/3+0.01)/s"]
+    options = ["--method", method, *weights * (method == "robust-iae")]
+    assert cli("tune", "wood_berry", *options, "-o", "c.json").status == 0
+    again = cli("tune", "wood_berry", "--settings", "c.json", "--json").json()
+    assert again["method"] == method
+    assert np.allclose(again["controller"]["ki"], ft.load_controller("c.json").ki, rtol=1e-9)
+
+
+def test_a_start_and_a_further_plant_come_from_files(cli):
+    for name, delay in (("a", 0.1), ("b", 0.2)):
+        Path(f"{name}.toml").write_text(f'version = 1\nelements = [["exp(-{delay}s)/(s-1)"]]')
+    Path("start.json").write_text(json.dumps({"kp": 2, "ki": 0.3}))
+    line = "tune a.toml --also b.toml --start start.json --ms 2 --json"
+    lines = cli(*line.split()).json()["specifications"]
+    assert [(s["name"], s["binding"]) for s in lines] == [
+        ("peak of S, plant 1", False),
+        ("peak of S, plant 2", True),
+    ]
+
+
+def test_every_setting_has_an_option():
+    offered = {name for panel in _PANELS.values() for name in panel}
+    needed = {name for method in METHODS for name in setting_names(method)}
+    assert needed - offered == {"scenario", "other_plants", "further"}
+    assert offered <= needed
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        (".5", 0.5),
+        ("0.64, .72", [0.64, 0.72]),
+        ("1,0;0,1", [[1, 0], [0, 1]]),
+        ("pid,pi;pi,pi", [["pid", "pi"], ["pi", "pi"]]),
+        ("null,[[1,2]]", [None, [[1, 2]]]),
+        ("(s+1)/s", "(s+1)/s"),
+        ("0/1", "0/1"),
+    ],
+)
+def test_values(text, value):
+    assert setting_value(text) == value
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("wood_bery", 2, "wood_berry"),
+        ("wood_berry --method lqg", 2, "must be one of"),
+        ("wood_berry --lambda 3", 2, "does not apply to the method optimise"),
+        ("wood_berry --method eltf --ell 1.2", 2, "between 0 and 1"),
+        ("wood_berry --method eltf --ell abc", 2, "ell"),
+        ("wood_berry --method eltf --ell 0.5,0.6,0.7", 2, "3 values"),
+        ("wood_berry --method eltf --omega 1:2", 2, "LOW:HIGH:POINTS"),
+        ("wood_berry --method robust-iae", 2, "two weights"),
+        ("wood_berry --max-peak-input 1", 2, "needs a scenario"),
+        ("wood_berry --horizon 50", 2, "nothing uses it"),
+        ("wood_berry --start nothing.json", 2, "nothing.json"),
+        ("wood_berry --plot plot.xyz", 2, ".png"),
+        ("wood_berry --ms 0.9 --form pi", 1, "Nearest values"),
+        ("depropanizer --method eltf --decoupling none", 1, "y2"),
+    ],
+)
+def test_failures_say_why_and_write_nothing(cli, line, status, message):
+    result = cli("tune", *line.split(), "--out", "c.json")
+    assert (result.status, result.out) == (status, "")
+    assert message in result.err
+    assert not list(Path().iterdir())
+
+
+def test_an_unstable_rule_exits_with_1(cli):
+    result = cli("tune", "wood_berry", "--method", "moment", "--lambda", "0.1")
+    assert result.status == 1
+    assert "UNSTABLE" in result.out
+    assert "UNSTABLE" in result.err

@@ -1,0 +1,107 @@
+"""Every analytic gradient against central differences, and the transients against `simulate`."""
+
+import numpy as np
+import pytest
+
+import freqtune as ft
+from freqtune.analysis.loop import ClosedLoop
+from freqtune.tuning.optimise.context import Context
+from freqtune.tuning.optimise.defaults import Balanced, sound_loops
+from freqtune.tuning.optimise.structure import gain_space
+from freqtune.tuning.search.grid import working_grid
+from freqtune.tuning.search.loop_limits import CrossoverCaps
+from freqtune.tuning.search.problem import Demands, Problem
+
+PLANT = ft.Plant.parse(
+    [
+        ["2 exp(-s)/(8s+1)", "-exp(-2s)/(10s+1)", "0.5/(3s+1)"],
+        ["exp(-3s)/(6s+1)", "3 exp(-s)/((7s+1)(s+1))", "-0.4 exp(-s)/(5s+1)"],
+    ],
+    disturbance=ft.Plant.parse([["1/(4s+1)"], ["-2 exp(-2s)/(9s+1)"]]),
+)
+PID = ft.PID(
+    kp=[[0.9, 0.2], [-0.2, 0.6], [0.2, -0.1]],
+    ki=[[0.12, 0.03], [-0.04, 0.09], [0.03, -0.01]],
+    kd=[[0.3, 0.05], [-0.1, 0.3], [0.1, -0.05]],
+    tf=[[0.2, 0.3], [0.25, 0.3], [0.2, 0.4]],
+)
+SCENARIO = ft.Scenario(
+    120,
+    setpoints=[ft.Step(0, 1), ft.Step(1, 30, -2)],
+    loads=[ft.Step(1, 60, 0.5)],
+    disturbances=[ft.Step(0, 90)],
+    setpoint_filter=[0, 0.7],
+    setpoint_weight=0.8,
+    derivative_weight=0.3,
+)
+CONTEXT = Context(PLANT, PID.tf)
+WEIGHTS = "(s+0.2)/(0.5s+1)", "(s/2+0.05)/s"
+
+
+def trial_function(objective, limits):
+    everywhere = np.ones((3, 2), dtype=bool)
+    space = gain_space(CONTEXT, everywhere, everywhere, ())
+    term = objective._term(CONTEXT)
+    for one in (term, *limits):
+        one.adapt(ClosedLoop(PLANT, PID), 0.0, False)
+    grids = [working_grid(PLANT.dynamics)]
+    problem = Problem([Demands(PLANT, term, limits)], space, PID.tf, CONTEXT.scales, grids)
+    return problem.trial, space.nearest(PID, CONTEXT.scales[1])
+
+
+def differences(trial, x):
+    step = 1e-6 * x * np.random.default_rng(0).normal(size=len(x))
+    return step, trial(x + step), trial(x - step)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [ft.IntegralGain(), ft.IAE(SCENARIO), ft.ISE(SCENARIO, weights=[1, 3]), ft.ITAE(), Balanced()],
+    ids=lambda objective: type(objective).__name__,
+)
+def test_objective_gradient(objective):
+    trial, x = trial_function(objective, [])
+    step, up, down = differences(trial, x)
+    assert 2 * trial(x).gradient() @ step == pytest.approx(up.cost - down.cost, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        ft.MaxSensitivity(1.2)._limits(CONTEXT),
+        ft.MaxSensitivity(weight=["(s/1.2+0.2)/s", 0.7])._limits(CONTEXT),
+        ft.MaxComplementary("0.9/(s+1)")._limits(CONTEXT),
+        ft.MaxControlGain(1)._limits(CONTEXT),
+        ft.MinDiskMargin(1.5)._limits(CONTEXT),
+        ft.RobustPerformance(*WEIGHTS, 0.5)._limits(CONTEXT),
+        ft.RobustPerformance(*WEIGHTS, 0.5, at="outputs", structure="full")._limits(CONTEXT),
+        ft.RobustPerformance(WEIGHTS[0], None, 0.1)._limits(CONTEXT),
+        ft.MaxTotalVariation([1, 1, 1], SCENARIO)._limits(CONTEXT),
+        ft.MaxPeakInput(1, SCENARIO)._limits(CONTEXT),
+        ft.GainBounds(kp=0.5, kd=(0, None))._limits(CONTEXT),
+        [ft.LinearMargin(0.9, [60, 80])._limit(PLANT)],
+        [CrossoverCaps(np.array([0.1, 0.2]), PLANT.outputs)],
+        sound_loops("cautious")[0]._limits(CONTEXT),
+    ],
+    ids=lambda limits: limits[-1].name,
+)
+def test_limit_gradients(limits):
+    trial, x = trial_function(ft.IntegralGain(), limits)
+    for _ in range(4):
+        here = trial(x)
+    step, up, down = differences(trial, x)
+    for start, part in zip(here.starts, here.parts, strict=False):
+        rows = start + np.sort(np.argsort(part.values)[-3:])
+        if here.excess[rows].min() > -0.05:
+            change = up.excess[rows] - down.excess[rows]
+            assert 2 * here.jacobian(rows) @ step == pytest.approx(change, rel=0.02, abs=3e-9)
+    assert here.violation > 0
+
+
+@pytest.mark.parametrize("kind", [ft.IAE, ft.ISE, ft.ITAE])
+def test_the_search_sees_the_indices_that_simulate_gives(kind):
+    term = kind(SCENARIO)._term(CONTEXT)
+    term.adapt(ClosedLoop(PLANT, PID), 0.0, True)
+    trial, x = trial_function(type("Fixed", (), {"_term": lambda *_: term})(), [])
+    simulated = getattr(ft.simulate(PLANT, PID, SCENARIO), kind.__name__.lower()).sum()
+    assert np.exp(trial(x).cost) == pytest.approx(simulated, rel=0.01)
