@@ -17,7 +17,6 @@ from freqtune.errors import InputError
 
 FilePath = str | os.PathLike[str]
 
-DOCUMENT_NESTING = 32
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,7 +26,8 @@ _MARKS = (
 )
 _BINARY = re.compile("[\x00-\x08\x0e-\x1f]")
 _LONG_DOTTED_KEY = re.compile(
-    rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{DOCUMENT_NESTING}}}""",
+    r"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+)"""
+    f"{{{limits.DOCUMENT_NESTING}}}",
     re.MULTILINE,
 )
 
@@ -103,7 +103,9 @@ def parse_document(text: str, path: FilePath) -> dict[str, Any]:
     """The fields of a TOML or JSON file's text."""
     is_json = text.lstrip().startswith("{") or Path(path).suffix.lower() == ".json"
     form = "JSON" if is_json else "TOML"
-    too_deep = InputError(f"Cannot read {path}: it nests deeper than {DOCUMENT_NESTING} levels.")
+    too_deep = InputError(
+        f"Cannot read {path}: it nests deeper than {limits.DOCUMENT_NESTING} levels."
+    )
     if not is_json and _LONG_DOTTED_KEY.search(text):
         raise too_deep
     try:
@@ -115,7 +117,7 @@ def parse_document(text: str, path: FilePath) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise InputError(f"{path} must hold one JSON object, {{...}}, with named fields.")
     level: list[Any] = [document]
-    for _ in range(DOCUMENT_NESTING):
+    for _ in range(limits.DOCUMENT_NESTING):
         groups = (item.values() if isinstance(item, dict) else item for item in level)
         level = [item for group in groups for item in group if isinstance(item, dict | list)]
     if level:

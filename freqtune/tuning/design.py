@@ -7,7 +7,7 @@ from typing import Any
 
 from freqtune.analysis.loop import ClosedLoop
 from freqtune.analysis.report import Report
-from freqtune.errors import warn
+from freqtune.errors import SolverError, warn
 from freqtune.model.controllers import PID, Controller, gain_tables
 from freqtune.model.plant import Plant
 from freqtune.tables import Section, Table, Tabular, cell_text, json_ready
@@ -101,6 +101,8 @@ def specification_table(specifications: Iterable[Achievement]) -> Table:
 
 def checked_design(loop: ClosedLoop, *, warnings: Iterable[str] = (), **details: Any) -> Design:
     """The Design of an optimising tuner. Its report goes on from the loop that was checked."""
+    if not loop.stability.stable:
+        raise SolverError(f"The search ended on a design that fails its check. {loop.stability}")
     found = (*loop.plant.dynamics.warnings, *warnings)
     for message in found:
         warn(message)

@@ -35,6 +35,12 @@ def test_one_swept_setting_gives_curves_on_the_callers_axes():
     assert (x.tolist(), y.tolist()) == ([45, 60, 80], grid["phase_margin"][0, [1, 2, 0]].tolist())
 
 
+def test_curves_fill_their_figure():
+    figure = ft.plot.contour(ft.sweep(PLANT, ell=[0.6, 0.8]), ["gain_margin", "crossover"])
+    figure.draw_without_rendering()
+    assert min(ax.get_position().width for ax in figure.axes) > 0.35
+
+
 def test_the_front_is_drawn_through_its_cells(grid):
     figure = ft.plot.pareto(grid, "integral_gain", "gain_margin")
     front = tuple(np.transpose(grid.pareto("integral_gain", "gain_margin")))

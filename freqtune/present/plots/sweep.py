@@ -114,8 +114,7 @@ def pareto(
     one.set_xlim(low - room * (right < 0), high + room * (right > 0))
     one.set(xlabel=label(grid._title(robustness)), ylabel=label(grid._title(performance)))
     one.set_title(label(_heading(grid)))
-    corner: Any = f"{'upper' if up > 0 else 'lower'} {'right' if right > 0 else 'left'}"
-    one.legend(loc=corner)
+    one.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3, frameon=False)
     return figure
 
 
@@ -148,15 +147,9 @@ def _curve(
     (x,) = places
     ax.plot(x, values, "o-", color="C0", ms=4, mfc="white")
     ax.plot(x[allowed], values[allowed], "o", color="C0", ms=4)
-    floor = ax.get_xaxis_transform()
-    ax.plot(
-        x[~stable],
-        np.zeros((~stable).sum()),
-        "x",
-        color=LIMIT_COLOUR,
-        transform=floor,
-        clip_on=False,
-    )
+    if (failed := x[~stable]).size:
+        floor = ax.get_xaxis_transform()
+        ax.plot(failed, 0 * failed, "x", color=LIMIT_COLOUR, transform=floor, clip_on=False)
 
 
 def _spread(points: RealArray) -> list[int]:
