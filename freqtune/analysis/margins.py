@@ -102,9 +102,9 @@ def loop_margins(
         peaks = loop.peaks(
             lambda r: 1 / np.abs(1 + loops(r)), ceiling=lambda r: np.abs(diagonal(r.S))
         )
-    margins = []
+    margins, farthest = [], _farthest_crossings(loop, loops)
     for j, name in enumerate(loop.plant.outputs):
-        ends, final = _end_crossings(loop, omega, values[:, j])
+        ends, final = _end_crossings(loop, omega, values[:, j], farthest[j])
         crossings = sorted(phase[j] + ends, key=lambda crossing: crossing.frequency)
         upper = min(
             (c for c in crossings if c.gain_margin > 1),
@@ -254,8 +254,25 @@ def _crossings(
     return gain, phase
 
 
+def _farthest_crossings(loop: ClosedLoop, loops: Loops) -> RealArray:
+    """How far out each loop keeps crossing the negative axis, if its delays never fade."""
+    omega, sizes = loop.far_ripple, np.zeros(loop.plant.shape[0])
+    if not omega.size:
+        return sizes
+    for j, crossings in enumerate(
+        _crossings(loop, loops, omega, loop.sample(loops, omega), math.inf)[1]
+    ):
+        sizes[j] = max((1 / crossing.gain_margin for crossing in crossings), default=0)
+
+    def along_axis(response: LoopResponse) -> RealArray:
+        curves = loops(response)
+        return -curves.real - 10 * curves.imag**2 / (np.abs(curves) + 1e-300)
+
+    return np.maximum(sizes, loop.aligned_far_out(along_axis))
+
+
 def _end_crossings(
-    loop: ClosedLoop, omega: RealArray, curve: ComplexArray
+    loop: ClosedLoop, omega: RealArray, curve: ComplexArray, farthest: float
 ) -> tuple[list[PhaseCrossing], float]:
     """Crossings at frequency 0 and infinity, and the size that the curve keeps at infinity."""
     found = []
@@ -274,6 +291,8 @@ def _end_crossings(
         return found, 0.0
     tail = curve[omega > min(1e4 * loop.envelope.highest_corner, omega[-1] / 1e4)]
     final = float(np.abs(tail).max()) if abs(curve[-1]) > 1e-3 * abs(tail[0]) else 0.0
-    if final and (tail.real < -0.5 * final).any():
-        found.append(PhaseCrossing(math.inf, 1 / float(np.abs(tail[tail.real < 0]).max())))
+    if not loop.far_ripple.size and (tail.real < -0.5 * final).any():
+        farthest = np.abs(tail[tail.real < 0]).max()
+    if final and farthest:
+        found.append(PhaseCrossing(math.inf, 1 / float(farthest)))
     return found, final

@@ -1,6 +1,6 @@
 """Refinement of sampled functions of frequency: steep stretches, peaks and roots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +55,11 @@ class Maxima:
     omega: RealArray
     value: RealArray
     channel: IndexArray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Maxima"]) -> "Maxima":
+        """All maxima of several."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def highest(self, channel: int = 0) -> tuple[float, float]:
         """The largest value of one channel, and its frequency."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from freqtune.analysis.loop import ClosedLoop
 from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
+from freqtune.model.grids import merged
 from freqtune.model.plant import Plant
 from freqtune.solvers.trust_region import Trial
 from freqtune.tuning.search.gains import GainSpace, pid_from
@@ -45,6 +46,14 @@ class Problem:
     tidy: Callable[[RealArray], RealArray] = lambda gains: gains
     """Puts gains that the search left a hair outside their bounds exactly on them."""
     _samples: dict[int, tuple[RealArray, ComplexArray, ComplexArray]] = field(default_factory=dict)
+    _aligned: dict[tuple[int, float], ComplexArray] = field(default_factory=dict)
+
+    def add_alignments(self, k: int, alignments: Sequence[tuple[float, ComplexArray]]) -> None:
+        """Put responses with the worst phases on plant k's grid, each at a frequency of its own."""
+        for frequency, response in alignments:
+            label = frequency * (1 + 1e-9 * (len(self._aligned) + 1))
+            self._aligned[k, label] = response
+            self.grids[k] = merged(self.grids[k], np.array([label]))
 
     def trial(self, x: RealArray) -> "Candidate":
         """The problem at x."""
@@ -56,6 +65,8 @@ class Problem:
         if k not in self._samples or self._samples[k][0] is not omega:
             s = 1j * omega[:, None, None]
             response = self.demands[k].plant.dynamics.evaluate(1j * omega)
+            for (plant, label), aligned in self._aligned.items():
+                response[(omega == label) & (plant == k)] = aligned
             if max(response.shape[1:]) > 2:
                 response = np.ascontiguousarray(response)
             self._samples[k] = omega, response, s / (self.tf * s + 1)
