@@ -53,7 +53,7 @@ def test_the_peak_is_at_least_that_of_a_grid_over_all_phases(seed):
 
 
 def test_a_design_holds_its_limit_at_a_late_alignment():
-    """Unless the phases are searched, S passes this limit by 0.4 % far above the plant's corners."""
+    """Unless the phases are searched, S passes this limit by 0.4 % at high frequency."""
     plant = ft.Plant.parse(
         [
             ["-0.7536 exp(-11.78s)(206s+1)/(84.62s+1)", "0.3502 exp(-17.43s)/(619.8s+1)"],

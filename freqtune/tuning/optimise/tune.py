@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from freqtune.errors import InfeasibleError, InputError
+from freqtune.errors import InfeasibleError, InputError, SolverError
 from freqtune.model.arrays import RealArray, per_element, positive_number, real_array
 from freqtune.model.controllers import PID, require_controller
 from freqtune.model.plant import Plant, require_plant
@@ -86,6 +86,10 @@ def tune(
     stages = Stages(plants, given, goal, mask, derivative_mask(form, shape) & mask, budget)
     try:
         outcome, warnings = _run(stages, first, _filters(tf, shape), robustness)
+    except (InfeasibleError, SolverError):
+        if time.monotonic() < budget.deadline:
+            _refuse_lines_without_stability(plants, given)
+        raise
     finally:
         line.clear()
     options: dict[str, Any] = {
@@ -119,6 +123,18 @@ def _run(
         )
         return outcome, [milder] * bool(rung)
     raise AssertionError
+
+
+def _refuse_lines_without_stability(plants: Sequence[Plant], given: Specifications) -> None:
+    """Explains a failed search. It is not refused beforehand, as several loops may share a pole."""
+    drifts = any(plant.dynamics.poles or plant.dynamics.unlocated_poles for plant in plants)
+    if drifts and any(isinstance(one, LinearMargin) for one in given):
+        raise InfeasibleError(
+            "No design was found that meets the linear margin. The plant integrates or is "
+            "unstable, so under integral action its loop comes in from the left of any such line. "
+            "Ask for ft.MinDiskMargin (--disk-margin) or ft.MaxSensitivity (--ms) instead; a disk "
+            "margin of 1 gives a gain margin of 3 and a phase margin of 53 degrees."
+        ) from None
 
 
 def _design(

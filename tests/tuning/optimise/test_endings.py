@@ -54,6 +54,14 @@ def test_too_little_lag_is_an_error_whose_advice_works(element):
     )
 
 
+@pytest.mark.parametrize("element", ["exp(-s)/s", "exp(-0.1s)/(s-1)"])
+def test_a_margin_line_on_a_drifting_plant_names_a_way_out_that_works(element):
+    plant = ft.Plant.parse(element)
+    with pytest.raises(ft.InfeasibleError, match="MinDiskMargin"):
+        ft.tune(plant, ft.LinearMargin(), form="pi")
+    assert ft.tune(plant, ft.MinDiskMargin(0.7), form="pi").report.stable
+
+
 def test_a_gain_bounded_by_the_chosen_filter_warns():
     with pytest.warns(ft.FreqtuneWarning, match="derivative filter"):
         ft.tune(ft.Plant.parse("1/(s+1)^2"), MS)
