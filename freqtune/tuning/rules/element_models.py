@@ -120,7 +120,10 @@ def _not_single_integrator(name: str) -> InputError:
 def _fitted(
     omega: RealArray, values: ComplexArray, gain: float, order: int, name: str
 ) -> ElementModel:
-    """Least squares on log G, from the static gain up to where the phase has fallen by 180."""
+    """Least squares on log G, from the static gain up to the lag at which the loop will work.
+
+    That is 180 degrees, but 135 for one lag, which cannot follow a steeper fall beyond.
+    """
     integrates = not np.isfinite(gain)
     if integrates:
         values = values * 1j * omega
@@ -128,7 +131,8 @@ def _fitted(
         if abs(np.log(np.abs(lowest[-1] / lowest[0]))) > 0.2:
             raise _not_single_integrator(name)
         gain, order = float(np.copysign(np.abs(lowest).mean(), gain)), order - 1
-    omega, logs = _fit_band(omega, values / gain, np.pi / 2 if integrates else np.pi)
+    lag = np.pi / 2 if integrates else np.pi if order > 1 else 0.75 * np.pi
+    omega, logs = _fit_band(omega, values / gain, lag)
     times, error = _least_squares(omega / omega[-1], logs, order)
     if order == 2:
         simpler = _least_squares(omega / omega[-1], logs, 1)

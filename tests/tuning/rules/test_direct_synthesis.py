@@ -84,3 +84,10 @@ def test_a_poor_fit_is_a_warning():
 def test_double_integrator_is_refused():
     with pytest.raises(ft.InputError, match="single integrator"):
         ft.tune_imc(ft.Plant.parse("1/s^2"))
+
+
+def test_a_first_order_fit_is_near_the_half_rule():
+    """Skogestad's rule gives half of the second lag to the first, and half to the delay."""
+    model = ft.tune_smith(ft.Plant.parse("exp(-2s)/((40s+1)(12s+1))")).controller
+    assert (model.lag.item(), model.delay.item()) == pytest.approx((46, 8), rel=0.35)
+    assert model.lag.item() == pytest.approx(46, rel=0.1)
