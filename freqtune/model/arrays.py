@@ -15,6 +15,7 @@ RealArray = NDArray[Any]
 ComplexArray = NDArray[Any]
 IndexArray = NDArray[Any]
 Mask = NDArray[Any]
+_WIDEST = 1e60
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
@@ -26,7 +27,7 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 def complex_array(value: Any, name: str) -> ComplexArray:
     """A copy of `value` as finite complex numbers."""
     try:
-        if value is None or np.asarray(value).dtype.kind in "SU":
+        if value is None or isinstance(value, bool) or np.asarray(value).dtype.kind in "SU":
             raise TypeError
         array = np.array(value, dtype=complex)
     except (TypeError, ValueError, OverflowError):
@@ -53,6 +54,8 @@ def positive_number(value: Any, name: str) -> float:
     array = real_array(value, name)
     if array.size != 1 or array.item() <= 0:
         raise InputError(f"{name} must be one number above 0; got {reprlib.repr(value)}.")
+    if not 1 / _WIDEST < array.item() < _WIDEST:
+        raise InputError(f"{name} is {array.item():g}, which is too extreme. Check its unit.")
     return float(array.item())
 
 

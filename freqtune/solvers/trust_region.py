@@ -169,7 +169,10 @@ class TrustRegion:
             stiffness = plan.step @ curvature @ plan.step / length**2 if length < np.inf else 0.01
             growth = min(length / self._radius, 30)
             damping = max((damping + stiffness) * growth - stiffness, 3 * damping)
-        raise SolverError("The search could not compute a step.")
+        raise SolverError(
+            "The search could not compute a step. A limit or a weight may be many orders of "
+            "magnitude from what the plant can reach."
+        )
 
     def _attempt(
         self,

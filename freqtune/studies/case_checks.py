@@ -95,7 +95,7 @@ def _finding(check: Check, entry: str, expected: float, value: float, pin: float
 
 
 def _values(value: Any, name: str) -> RealArray:
-    array = real_array(value, name)
+    array = real_array(float(value) if isinstance(value, bool) else value, name)
     if array.ndim > 2 or not np.size(array):
         raise InputError(f"{name} must be a number, a list or a matrix; got {reprlib.repr(value)}.")
     return array

@@ -129,3 +129,20 @@ def test_an_unstable_rule_exits_with_1(cli):
     assert result.status == 1
     assert "UNSTABLE" in result.out
     assert "UNSTABLE" in result.err
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--tf true", "numbers"),
+        ("--tf 1e-300", "time scales"),
+        ("--method eltf --tf 1e300", "time scales"),
+        ("--ms 1e-300", "too extreme"),
+        ("--ms-weight 0", "limit nothing"),
+        ("--uncertainty 0", "limit nothing"),
+    ],
+)
+def test_absurd_settings_are_bad_input(cli, options, cause):
+    done = cli("tune", "wood_berry", *options.split())
+    assert done.status == 2
+    assert cause in done.err

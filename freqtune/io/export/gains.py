@@ -154,9 +154,7 @@ def _form_warnings(records: list[Record]) -> list[str]:
         names = [f"{r['output']} to {r['input']}" for r in records if r.get("note") == note]
         if names:
             where = ", ".join(names) if len(names) <= 4 else f"{len(names)} elements"
-            found.append(
-                f"For {where}, {reason}. Use the parallel gains given there, in the plant's units."
-            )
+            found.append(f"For {where}, {reason}. Use their parallel gains, in the plant's units.")
     return found
 
 

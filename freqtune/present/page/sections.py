@@ -18,6 +18,7 @@ from freqtune.tuning.design import Design, specification_table
 
 MOST_PLOTTED_SIGNALS = 25
 _DIGITS = 6
+_PARALLEL = "kp", "ki", "kd", "tf"
 
 
 def gains_section(report: Report, standard: GainSheet) -> list[Block]:
@@ -36,7 +37,9 @@ def gains_section(report: Report, standard: GainSheet) -> list[Block]:
         )
     ]
     law = "kp + ki/s" + " + kd s/(tf s + 1)" * bool(controller.kd.any())
-    form, *compensator = standard._tables()
+    # The parallel gains stand just above, and would make this table too wide for the page.
+    rows = [{k: v for k, v in row.items() if k not in _PARALLEL} for row in standard.records]
+    form, *compensator = replace(standard, records=tuple(rows))._tables()
     return [
         f"Each element is {law}, in negative feedback. Rows are the plant's inputs, and columns "
         "the outputs whose errors drive them.",

@@ -62,6 +62,7 @@ def comparison(result: Comparison, *, ax: Any = None) -> Figure:
             one = axes[row * len(titles) + column]
             _draw(one, runs[case], styles, kind, channel)
             one.set(xlim=(0, result.scenario.horizon), ylim=span)
+            _mark_cut_peaks(one, runs[case], kind, channel)
         axes[row * len(titles)].set_ylabel(label(name))
     for top, bottom, title in zip(axes, axes[-len(titles) :], titles.values(), strict=False):
         top.set_title(label(title), fontsize="medium")
@@ -81,6 +82,14 @@ def _draw(
         axes.plot(run.time, run.setpoints[:, channel], color=GUIDE_COLOUR, linewidth=0.8)
     for name, run in runs.items():
         axes.plot(run.time, getattr(run, kind)[:, channel], **styles[name])
+
+
+def _mark_cut_peaks(axes: Axes, runs: Mapping[str, Run], kind: str, channel: int) -> None:
+    low, high = axes.get_ylim()
+    ends = [f(getattr(run, kind)[:, channel]) for run in runs.values() for f in (np.min, np.max)]
+    if cut := [end for end in ends if end < low or end > high]:
+        text = f"cut off: peaks reach {max(cut, key=abs):.3g}"
+        axes.text(0.99, 0.97, text, ha="right", va="top", size="x-small", transform=axes.transAxes)
 
 
 def _span(runs: list[Run], kind: str, channel: int) -> tuple[float, float] | None:

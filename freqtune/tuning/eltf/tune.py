@@ -26,6 +26,7 @@ from freqtune.tuning.eltf.iteration import Samples
 from freqtune.tuning.eltf.published import published_eltf, published_grid
 from freqtune.tuning.eltf.task import Task
 from freqtune.tuning.linear_margin import LinearMargin
+from freqtune.tuning.search.gains import require_usable_filters
 from freqtune.tuning.search.loop_limits import CrossoverCaps
 
 STARTS = "inverse", "zero", "plant", "integral"
@@ -113,6 +114,8 @@ def task_for(
     for name, values in (("tf", filters), ("max_crossover", caps), ("max_gain", gains)):
         if values is not None and values.min() <= 0:
             raise InputError(f"{name} must be above 0; got {values.min():g}.")
+    if filters is not None:
+        require_usable_filters(filters, plant)
     if caps is not None and caps.max() > plant.dynamics.band[1]:
         raise InputError(
             f"max_crossover {caps.max():g} lies past the data, which ends at "

@@ -117,6 +117,8 @@ class _PeakLimit(Specification):
         weight = Weight(1.0 if self.weight is None else self.weight, rows, f"weight of {title}")
         if not bound(np.array([1.37])).all():
             raise InputError(f"The limit of {title} is zero. Give one above 0.")
+        if not weight(np.array([1.37])).any():
+            raise InputError(f"The weight of {title} is zero, so it would limit nothing.")
         name = f"peak of {'weighted ' * (self.weight is not None)}{self._symbol}"
         return [
             NormLimit(
@@ -163,7 +165,8 @@ class MinDiskMargin(Specification):
 
     def __post_init__(self) -> None:
         require_choice(self.at, ("both", *SIDES), "at")
-        if positive_number(self.margin, "The disk margin") >= 2:
+        object.__setattr__(self, "margin", positive_number(self.margin, "The disk margin"))
+        if self.margin >= 2:
             raise InputError(
                 f"A disk margin of {self.margin:g} asks for an infinite gain margin. "
                 "Useful values are 0.3 to 1."
@@ -178,7 +181,7 @@ class MinDiskMargin(Specification):
             NormLimit(
                 f"disk margin at the {side}",
                 maps[side],
-                1 / float(self.margin),
+                1 / self.margin,
                 blocks=[1] * len(getattr(context.plant, side)),
                 inverted=True,
                 powers=powers,
@@ -207,7 +210,7 @@ class RobustPerformance(Specification):
     _ensures_robustness = True
 
     def __post_init__(self) -> None:
-        positive_number(self.limit, "The limit on mu")
+        object.__setattr__(self, "limit", positive_number(self.limit, "The limit on mu"))
         require_choice(self.at, SIDES, "at")
         require_choice(self.structure, ("diagonal", "full"), "The structure of the uncertainty")
         if self.uncertainty is None and self.performance is None:
@@ -218,11 +221,13 @@ class RobustPerformance(Specification):
     def _limits(self, context: Context) -> list[Limit]:
         shape = context.plant.shape
         problem = MuProblem(shape, self.uncertainty, self.performance, self.at, self.structure)
-        test = problem.tests[0]
+        test, weights = problem.tests[0], filter(None, (problem.uncertainty, problem.performance))
+        if not any(weight(np.array([1.37])).any() for weight in weights):
+            raise InputError("The weights of mu are zero, so they would limit nothing.")
         loop_map = LoopMap(lambda r: problem.matrix(r, test), _mu_factors(problem))
         name = f"mu for {test.replace('_', ' ')}"
         blocks, features = problem.blocks(test), problem.features()
-        return [NormLimit(name, loop_map, float(self.limit), blocks=blocks, features=features)]
+        return [NormLimit(name, loop_map, self.limit, blocks=blocks, features=features)]
 
     def _settings(self) -> dict[str, Any]:
         weights = {"uncertainty": self.uncertainty, "performance": self.performance}

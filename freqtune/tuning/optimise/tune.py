@@ -26,7 +26,7 @@ from freqtune.tuning.optimise.specifications import Specification
 from freqtune.tuning.optimise.stages import WAY_OUT, Stages
 from freqtune.tuning.optimise.structure import structure_mask
 from freqtune.tuning.search.band_edge import band_edge_warnings
-from freqtune.tuning.search.gains import derivative_mask
+from freqtune.tuning.search.gains import derivative_mask, require_usable_filters
 from freqtune.tuning.search.run import Budget, NoDesignError, Outcome, Progress
 
 Specifications = Sequence[Specification | LinearMargin]
@@ -85,7 +85,7 @@ def tune(
     budget = Budget(deadline=time.monotonic() + seconds, progress=report)
     stages = Stages(plants, given, goal, mask, derivative_mask(form, shape) & mask, budget)
     try:
-        outcome, warnings = _run(stages, first, _filters(tf, shape), robustness)
+        outcome, warnings = _run(stages, first, _filters(tf, plants[0]), robustness)
     except (InfeasibleError, SolverError):
         if time.monotonic() < budget.deadline:
             _refuse_lines_without_stability(plants, given)
@@ -224,10 +224,10 @@ def _start(start: Any, plant: Plant) -> PID | None:
     return controller
 
 
-def _filters(tf: Any, shape: tuple[int, ...]) -> RealArray | None:
+def _filters(tf: Any, plant: Plant) -> RealArray | None:
     if tf is None:
         return None
-    given = real_array(tf, "tf")
+    given, shape = real_array(tf, "tf"), plant.shape[::-1]
     filters = np.broadcast_to(given, shape) if given.shape == shape[1:] else given
     filters = per_element(filters, shape, "tf")
     if filters.min() < 0 or not filters.any():
@@ -235,4 +235,5 @@ def _filters(tf: Any, shape: tuple[int, ...]) -> RealArray | None:
             f"tf must be above 0, since an unfiltered derivative cannot be built; got {tf}. "
             'Leave it out to have it chosen, or use form "pi".'
         )
+    require_usable_filters(filters, plant)
     return filters

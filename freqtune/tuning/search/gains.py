@@ -11,6 +11,7 @@ from freqtune.analysis.loop import ClosedLoop
 from freqtune.errors import InputError
 from freqtune.model.arrays import IndexArray, Mask, RealArray
 from freqtune.model.controllers import PID, Controller
+from freqtune.model.plant import Plant
 from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, achievement
 
 P, I, D = range(3)  # noqa: E741
@@ -82,6 +83,17 @@ class LinearLimit(Limit):
 
     def _excess(self, pid: Controller) -> RealArray:
         return np.tensordot(self._weights, np.array([pid.kp, pid.ki, pid.kd]), 3) - self._bounds
+
+
+def require_usable_filters(tf: RealArray, plant: Plant) -> None:
+    """Refuse derivative filters so far from the plant's dynamics that no grid spans both."""
+    slow, fast = plant.dynamics.corners
+    low, high, used = 1e-12 / fast, 1e6 / slow, tf[tf > 0]
+    if (wrong := used[(used < low) | (used > high)]).size:
+        raise InputError(
+            f"tf is {wrong[0]:g}, but this plant's time scales are {1 / fast:.3g} to "
+            f"{1 / slow:.3g} {plant.time_unit}. Check its unit, or leave it out to have it chosen."
+        )
 
 
 def derivative_mask(form: Any, shape: tuple[int, ...]) -> Mask:
