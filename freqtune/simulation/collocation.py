@@ -15,7 +15,7 @@ from freqtune.model.state_space import realise
 
 DEGREE = 5
 POWERS = np.arange(DEGREE + 1)
-_RADAU = (legendre.legroots(np.eye(DEGREE + 1)[-1] - np.eye(DEGREE + 1)[-2]) + 1) / 2
+_RADAU = (legendre.legroots(np.eye(DEGREE + 1)[-1] - np.eye(DEGREE + 1)[-2]).real + 1) / 2
 NODES = np.concatenate([[0.0], _RADAU[:-1], [1.0]])
 COUNT = len(NODES)
 TO_POWERS = np.linalg.inv(NODES[:, None] ** POWERS).T

@@ -78,7 +78,8 @@ class _SensitivitySlope(Term):
             gradient[0, I] = -((slope[0] @ self._gain).T @ weights @ slope[0].T).real
             return gradient
 
-        return Rows(log_norm(slope, power), gradients)
+        cost = np.where(np.isfinite(slope).all(), log_norm(slope, power), np.inf)
+        return Rows(cost, gradients)
 
     def adapt(self, loop: ClosedLoop, slack: float, converged: bool) -> bool:
         slope = inverse((self._gain @ loop.controller.ki)[None])

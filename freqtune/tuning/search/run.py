@@ -197,7 +197,9 @@ class Search:
             for loop, demands in zip(point.closed_loops, self._problem.demands, strict=True)
         ]
         outcome = Outcome(point.x, point.cost, point.closed_loops, findings)
-        if outcome.excess <= TOLERANCE and (not self._best or point.cost < self._best.cost + 1e-4):
+        # An infinite cost is no design, as when all integral action has gone.
+        to_beat = self._best.cost + 1e-4 if self._best else math.inf
+        if outcome.excess <= TOLERANCE and point.cost < to_beat:
             self._best = outcome
         return outcome
 
