@@ -32,6 +32,8 @@ from freqtune.tuning.search.run import Budget, NoDesignError, Outcome, Progress
 Specifications = Sequence[Specification | LinearMargin]
 
 _SAFE_EDGE_GAIN = 0.3
+_DEFAULT_TOLERANCE = 2e-3
+"""The default objective is a rule of thumb, so its last half percent is not worth the time."""
 
 
 def tune(
@@ -83,6 +85,8 @@ def tune(
     line = ProgressLine()
     report = progress if callable(progress) else line if progress else None
     budget = Budget(deadline=time.monotonic() + seconds, progress=report)
+    if isinstance(goal, Balanced):
+        budget = replace(budget, tolerance=_DEFAULT_TOLERANCE)
     stages = Stages(plants, given, goal, mask, derivative_mask(form, shape) & mask, budget)
     try:
         outcome, warnings = _run(stages, first, _filters(tf, plants[0]), robustness)

@@ -14,6 +14,7 @@ from freqtune.errors import InfeasibleError, UnboundedError
 from freqtune.model.arrays import RealArray
 from freqtune.model.controllers import PID, split_controller
 from freqtune.model.grids import merged
+from freqtune.solvers.threads import one_thread
 from freqtune.solvers.trust_region import TrustRegion
 from freqtune.tuning.design import Achievement, Iteration
 from freqtune.tuning.search.gains import pid_from
@@ -105,6 +106,7 @@ class Search:
         self._best: Outcome | None = None
         self._nearly_feasible: list[RealArray] = []
 
+    @one_thread()
     def run(self, x: RealArray, *, may_detune: bool = False) -> Outcome:
         """The best checked design. Raises NoDesignError if none was found.
 
