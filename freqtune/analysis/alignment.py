@@ -10,12 +10,75 @@ from fractions import Fraction
 
 import numpy as np
 
+from freqtune.analysis.envelope import Envelope
+from freqtune.analysis.refine import Maxima
+from freqtune.analysis.response import LoopResponse
 from freqtune.model.arrays import ComplexArray, RealArray
+from freqtune.model.controllers import Controller, evaluate_controller
+from freqtune.model.dynamics import Dynamics
+from freqtune.model.grids import DELAY_STEP
+from freqtune.model.rational import RationalDynamics
 
+_Measure = Callable[[LoopResponse], RealArray]
+
+_FINAL = 1e4
+"""This far past its highest corner, a loop shows only its leading terms."""
 _MOST_TURNS = 1500
 _FIRST_SAMPLES = 512
 _SWEEPS = 12
 _OFFSETS = np.linspace(-1, 1, 9)
+
+
+class LastingDelays:
+    """The delays of a loop from `envelope`, whose grid ends at the frequency `end`."""
+
+    def __init__(
+        self, dynamics: Dynamics, controller: Controller, envelope: Envelope, end: float
+    ) -> None:
+        self._dynamics, self._controller = dynamics, controller
+        self.period = 0.0
+        """After this step in frequency they repeat: 0 if the loop rolls off, inf if never."""
+        self.ripple = np.empty(0)
+        """Far frequencies, at which the loop has its final size: a whole period, or a sample."""
+        self.alignments: list[tuple[float, ComplexArray]] = []
+        """Frequencies with G at its worst phases, wherever `worst` found a limit passed."""
+        delay, start = envelope.dynamics.longest_delay, _FINAL * envelope.highest_corner
+        if envelope.rolls_off or not delay:
+            return
+        if isinstance(dynamics, RationalDynamics) and dynamics.longest_delay:
+            self.period = common_period(np.unique([t.delay for t in dynamics.terms if t.delay]))
+        if start <= end / 1e3:
+            count = self.period * delay / DELAY_STEP + 3 if self.period < math.inf else 2000
+            self.ripple = start + DELAY_STEP / delay * np.arange(max(count, 400))
+
+    def worst(
+        self, measure: _Measure, top: float, limit: RealArray | float | None = None
+    ) -> list[Maxima]:
+        """The highest values above `top`, for delays that never repeat.
+
+        A limit must also hold at `top` itself, where the terms that roll off have not quite gone.
+        """
+        if self.period < math.inf:
+            return []
+        if limit is None:
+            return [self._aligned(measure, far, math.inf) for far in self.ripple[:1]]
+        return [self._aligned(measure, frequency, limit) for frequency in (*self.ripple[:1], top)]
+
+    def _aligned(self, measure: _Measure, frequency: float, limit: RealArray | float) -> Maxima:
+        assert isinstance(self._dynamics, RationalDynamics)
+        omega = np.array([frequency])
+        delays, parts = self._dynamics.split_by_delay(1j * omega)
+        gains = evaluate_controller(self._controller, 1j * omega)
+
+        def of_plants(plants: ComplexArray) -> RealArray:
+            count = len(plants)
+            response = LoopResponse(omega.repeat(count), plants, gains.repeat(count, axis=0))
+            return measure(response).reshape(count, -1)
+
+        fixed, turning = parts[delays == 0, 0].sum(axis=0), parts[delays > 0, 0]
+        values, plants = worst_alignment(of_plants, fixed, turning)
+        self.alignments += [(frequency, plant) for plant in plants[values > limit]]
+        return Maxima(np.full(len(values), frequency), values, np.arange(len(values)))
 
 
 def common_period(delays: RealArray) -> float:

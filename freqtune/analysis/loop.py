@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from freqtune.analysis.alignment import common_period, worst_alignment
+from freqtune.analysis.alignment import LastingDelays
 from freqtune.analysis.envelope import Envelope
 from freqtune.analysis.refine import Maxima, refined_maxima, subdivide
 from freqtune.analysis.response import LoopCeiling, LoopResponse
@@ -25,7 +25,6 @@ from freqtune.model.controllers import (
 from freqtune.model.grids import DELAY_STEP, delay_limit, follow_delays, log_grid, merged
 from freqtune.model.linalg import complex_log, diagonal, inverse, perron_root, plus_identity
 from freqtune.model.plant import Plant, require_plant
-from freqtune.model.rational import RationalDynamics
 
 Measure = Callable[[LoopResponse], RealArray]
 """Real values on a response's frequencies, shaped (frequency,) or (frequency, channel)."""
@@ -35,8 +34,6 @@ _REPORT_POINTS = 30_000
 _MOST_ROUNDING_GAIN = 1e9
 _GROWING = 0.3
 """A log-log slope at either end of the grid that means an unbounded measure."""
-_FINAL = 1e4
-"""This far past its highest corner, a loop shows only its leading terms."""
 _FOLLOWED = 50
 """This far past its highest corner, only the phases of a loop's delays still change much."""
 _NONE = np.empty(0)
@@ -66,8 +63,6 @@ class ClosedLoop:
         if self._compensator is not None:
             self._seen = plant.dynamics.plus(self._compensator)
         self._also = also[also < self._seen.band[1]]
-        self.alignments: list[tuple[float, ComplexArray]] = []
-        """Frequencies with G at the worst phases of its delays, where `maxima` passed a limit."""
 
     def known_frequencies(self, omega: ArrayLike) -> RealArray:
         """A user's frequencies, refused where the plant is not known. 0 stands for the limit."""
@@ -182,43 +177,15 @@ class ClosedLoop:
         else:
             exceeds = np.ones(len(bounds.omega), dtype=bool)
         top = float(bounds.omega[envelope.index_past(exceeds)])
-        endless = exceeds[-1] or self._lasting_delays.size
+        endless = exceeds[-1] or self.lasting.period > 0
         return min(top, _FOLLOWED * envelope.highest_corner) if endless else top
 
     @cached_property
-    def _lasting_delays(self) -> RealArray:
-        """The distinct delays of a model whose loop does not roll off."""
-        dynamics = self.plant.dynamics
-        if self.envelope.rolls_off or not isinstance(dynamics, RationalDynamics):
-            return _NONE
-        return np.unique([term.delay for term in dynamics.terms if term.delay])
-
-    @cached_property
-    def _period(self) -> float:
-        """The frequency step after which the lasting delays repeat."""
-        return common_period(self._lasting_delays) if self._lasting_delays.size else 0.0
-
-    def aligned_far_out(self, measure: Measure) -> RealArray | float:
-        """Each channel's highest value at infinite frequency, if `far_ripple` cannot show it."""
-        if self._period < math.inf or not self.far_ripple.size:
-            return -math.inf
-        return self._aligned(measure, self.far_ripple[0], math.inf).value
-
-    def _aligned(self, measure: Measure, frequency: float, limit: RealArray | float) -> Maxima:
-        """The highest value of each channel at one frequency, for any phases of the delays."""
-        dynamics, omega = self.plant.dynamics, np.array([frequency])
-        assert isinstance(dynamics, RationalDynamics)
-        (delays, parts), gains = dynamics.split_by_delay(1j * omega), self.at(omega).K
-
-        def of_plants(plants: ComplexArray) -> RealArray:
-            count = len(plants)
-            response = LoopResponse(omega.repeat(count), plants, gains.repeat(count, axis=0))
-            return measure(response).reshape(count, -1)
-
-        fixed, turning = parts[delays == 0, 0].sum(axis=0), parts[delays > 0, 0]
-        values, plants = worst_alignment(of_plants, fixed, turning)
-        self.alignments += [(frequency, plant) for plant in plants[values > limit]]
-        return Maxima(np.full(len(values), frequency), values, np.arange(len(values)))
+    def lasting(self) -> LastingDelays:
+        """What the delays do at high frequency if the loop does not roll off."""
+        return LastingDelays(
+            self.plant.dynamics, self.controller, self.envelope, self.response.omega[-1]
+        )
 
     def delay_frequencies(self, top: float, most_points: int = _REPORT_POINTS) -> RealArray:
         """What `response` lacks to follow the delays up to `top`, at most `most_points`."""
@@ -237,16 +204,6 @@ class ClosedLoop:
         window = DELAY_STEP / self._seen.longest_delay * np.arange(1, 33)
         omega = np.sort((coarse[coarse > start, None] + window).ravel())
         return omega[omega < self.response.omega[-1]]
-
-    @cached_property
-    def far_ripple(self) -> RealArray:
-        """Some turns of the delay where a loop that does not roll off has its final size."""
-        delay, start = self._seen.longest_delay, _FINAL * self.envelope.highest_corner
-        if self.envelope.rolls_off or not delay or start > self.response.omega[-1] / 1e3:
-            return _NONE
-        # One whole period if there is one, and otherwise a long sample of the phases.
-        count = self._period * delay / DELAY_STEP + 3 if self._period < math.inf else 2000
-        return start + DELAY_STEP / delay * np.arange(max(count, 400))
 
     def sample_up_to(
         self, measure: Measure, known: RealArray, extra: RealArray
@@ -284,8 +241,8 @@ class ClosedLoop:
         level = seen + 1e-5 * np.abs(seen) if limit is None else np.maximum(seen, limit)
         top = self.reach(ceiling or measure, level)
         is_open = top >= _FOLLOWED * self.envelope.highest_corner
-        if is_open and self._period < math.inf:
-            top += self._period
+        if is_open and self.lasting.period < math.inf:
+            top += self.lasting.period
         most = _REPORT_POINTS if limit is None else self.envelope.most_points
         extra = self.delay_frequencies(top, most)
         if limit is not None and len(extra) == most:
@@ -295,8 +252,8 @@ class ClosedLoop:
             )
         if len(extra) == min(most, self.envelope.most_points):
             extra = merged(extra, self.delay_windows(extra[-1], top))
-        if self.far_ripple.size:
-            extra = merged(extra, self.far_ripple)
+        if self.lasting.ripple.size:
+            extra = merged(extra, self.lasting.ripple)
         omega, values = self.sample_up_to(measure, known, extra)
         level = values.max(axis=0) if limit is None else limit
         inner = slice(None) if self._seen.is_measured else slice(-len(_FAR) + 1)
@@ -310,10 +267,8 @@ class ClosedLoop:
         )
         channels = np.arange(values.shape[1])
         found = [peaks, Maxima(np.full(len(channels), omega[-1]), values[-1], channels)]
-        if is_open and self._period == math.inf:
-            # A limit must also hold where the terms that roll off have not quite gone.
-            for frequency in [*self.far_ripple[:1], *[top] * (limit is not None)]:
-                found.append(self._aligned(measure, frequency, np.inf if limit is None else limit))
+        if is_open:
+            found += self.lasting.worst(measure, top, limit)
         return Maxima.joined(found)
 
     def peaks(
@@ -322,7 +277,7 @@ class ClosedLoop:
         """The highest peak of each channel of a measure."""
         maxima = self.maxima(measure, ceiling=ceiling, noise=noise)
         omega = self.response.omega
-        top = min(self.envelope.omega[-1] * (1 + 1e-9), omega[-1], *self.far_ripple[:1])
+        top = min(self.envelope.omega[-1] * (1 + 1e-9), omega[-1], *self.lasting.ripple[:1])
         peaks = []
         for channel in range(int(maxima.channel.max()) + 1):
             value, frequency = maxima.highest(channel)

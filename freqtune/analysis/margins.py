@@ -256,7 +256,7 @@ def _crossings(
 
 def _farthest_crossings(loop: ClosedLoop, loops: Loops) -> RealArray:
     """How far out each loop keeps crossing the negative axis, if its delays never fade."""
-    omega, sizes = loop.far_ripple, np.zeros(loop.plant.shape[0])
+    omega, sizes = loop.lasting.ripple, np.zeros(loop.plant.shape[0])
     if not omega.size:
         return sizes
     for j, crossings in enumerate(
@@ -268,7 +268,7 @@ def _farthest_crossings(loop: ClosedLoop, loops: Loops) -> RealArray:
         curves = loops(response)
         return -curves.real - 10 * curves.imag**2 / (np.abs(curves) + 1e-300)
 
-    return np.maximum(sizes, loop.aligned_far_out(along_axis))
+    return np.max([sizes, *(far.value for far in loop.lasting.worst(along_axis, omega[0]))], axis=0)
 
 
 def _end_crossings(
@@ -291,7 +291,7 @@ def _end_crossings(
         return found, 0.0
     tail = curve[omega > min(1e4 * loop.envelope.highest_corner, omega[-1] / 1e4)]
     final = float(np.abs(tail).max()) if abs(curve[-1]) > 1e-3 * abs(tail[0]) else 0.0
-    if not loop.far_ripple.size and (tail.real < -0.5 * final).any():
+    if not loop.lasting.ripple.size and (tail.real < -0.5 * final).any():
         farthest = np.abs(tail[tail.real < 0]).max()
     if final and farthest:
         found.append(PhaseCrossing(math.inf, 1 / float(farthest)))

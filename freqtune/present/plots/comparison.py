@@ -88,7 +88,7 @@ def _mark_cut_peaks(axes: Axes, runs: Mapping[str, Run], kind: str, channel: int
     low, high = axes.get_ylim()
     ends = [f(getattr(run, kind)[:, channel]) for run in runs.values() for f in (np.min, np.max)]
     if cut := [end for end in ends if end < low or end > high]:
-        text = f"cut off: peaks reach {max(cut, key=abs):.3g}"
+        text = f"off scale to {max(cut, key=abs):.3g}"
         axes.text(0.99, 0.97, text, ha="right", va="top", size="x-small", transform=axes.transAxes)
 
 

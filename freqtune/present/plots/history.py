@@ -58,7 +58,7 @@ def history(designs: Design | Mapping[str, Design], ax: Any = None) -> Figure:
         )
     lines = [Line2D([], [], color=f"C{k}") for k in range(len(keys))]
     if len(keys) <= _COLOURS and ax is None:
-        figure.legend(lines, keys, loc="outside upper center", ncols=5, fontsize=9, frameon=False)
+        figure.legend(lines, keys, loc="outside lower center", ncols=5, fontsize=9, frameon=False)
     elif len(keys) <= _COLOURS:
         axes[0].legend(lines, keys, fontsize=7, ncols=1 + len(keys) // 5)
     axes[-1].set_yscale("log")

@@ -218,7 +218,7 @@ class Search:
             if missed and (peaks := np.concatenate(missed)).size:
                 dynamics, before = problem.demands[k].plant.dynamics, len(problem.grids[k])
                 problem.grids[k] = refined_near(dynamics, problem.grids[k], peaks)
-                problem.add_alignments(k, outcome.loops[k].alignments)
+                problem.add_alignments(k, outcome.loops[k].lasting.alignments)
                 changed |= len(problem.grids[k]) > before
         if self._adapt(point.closed_loops, slack, converged) or changed:
             self._region.restart()

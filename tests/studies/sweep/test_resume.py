@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -135,3 +136,15 @@ def test_a_crash_is_a_reason_and_is_tried_again(tmp_path, monkeypatch):
         patch.setattr("freqtune.studies.sweep.cells.design_by", crash)
         assert "MemoryError" in ft.sweep(ISP, **arguments).reasons[0]
     assert ft.sweep(ISP, **arguments).ok.all()
+
+
+@pytest.mark.filterwarnings("ignore:.*another release")
+def test_a_file_of_format_version_1_opens_whole(tmp_path):
+    stored, calls = Path(__file__).parents[2] / "data" / "sweep_v1.cells", []
+    (path := tmp_path / stored.name).write_bytes(stored.read_bytes())
+    grid = ft.sweep(
+        ISP, ell=[0.6, 0.7], alpha=70, form="pi", out=path, progress=lambda n, _: calls.append(n)
+    )
+    cells = [json.loads(line)[2] for line in stored.read_text().splitlines()[1:]]
+    assert calls == [2]
+    assert grid.kp[:, 0].tolist() == [cell["controller"]["kp"] for cell in cells]

@@ -15,7 +15,7 @@ from scripts.eltf_judge import best_by_slsqp, integral_gains, judge, mean_integr
 from scripts.random_plants import coupled_plant
 from tests.analysis import oracle
 from tests.reference import BENCHMARKS
-from tests.tuning.eltf_support import assert_same_gains, checked, is_fast
+from tests.tuning.eltf.support import assert_same_gains, checked, is_fast
 
 parse, tables, function = ft.Plant.parse, ft.Plant.from_tables, ft.Plant.from_function
 COUPLED = [[1, 0.5], [0.4, 1]]
@@ -146,7 +146,7 @@ def test_units_do_not_change_the_design(ell, alpha, options, fast, powers, flip)
 
 
 def test_a_sample_of_the_success_rate():
-    script = Path(__file__).parents[2] / "scripts" / "eltf_success_rate.py"
+    script = Path(__file__).parents[3] / "scripts" / "eltf_success_rate.py"
     options = "--plants", "5", "--slsqp", "1", "--no-benchmarks"
     run = subprocess.run([sys.executable, script, *options], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr

@@ -6,7 +6,7 @@ import pytest
 import freqtune as ft
 from freqtune.tuning.methods import design_by
 from scripts.eltf_judge import judge, mean_integral_gain
-from tests.tuning.eltf_support import assert_same_gains, checked
+from tests.tuning.eltf.support import assert_same_gains, checked
 
 PLANT = ft.load_plant("wood_berry")
 DECOUPLING = "all", "integral", "none"

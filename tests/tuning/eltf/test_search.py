@@ -11,7 +11,7 @@ from freqtune.tuning.search.grid import working_grid
 from freqtune.tuning.search.problem import Problem
 from scripts.eltf_judge import judge, mean_integral_gain
 from scripts.random_plants import coupled_plant
-from tests.tuning.eltf_support import checked, is_fast
+from tests.tuning.eltf.support import checked, is_fast
 
 PLANT = coupled_plant(3, 1)
 

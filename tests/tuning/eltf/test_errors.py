@@ -4,7 +4,7 @@ import pytest
 import freqtune as ft
 from freqtune.tuning.methods import design_by
 from scripts.eltf_judge import judge
-from tests.tuning.eltf_support import checked
+from tests.tuning.eltf.support import checked
 
 parse, tables = ft.Plant.parse, ft.Plant.from_tables
 PLANT = ft.load_plant("wood_berry")
