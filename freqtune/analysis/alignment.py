@@ -13,7 +13,7 @@ import numpy as np
 from freqtune.analysis.envelope import Envelope
 from freqtune.analysis.refine import Maxima
 from freqtune.analysis.response import LoopResponse
-from freqtune.model.arrays import ComplexArray, RealArray
+from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
 from freqtune.model.controllers import Controller, evaluate_controller
 from freqtune.model.dynamics import Dynamics
 from freqtune.model.grids import DELAY_STEP
@@ -26,6 +26,7 @@ _FINAL = 1e4
 _MOST_TURNS = 1500
 _FIRST_SAMPLES = 512
 _SWEEPS = 12
+_SCOUTING_SWEEPS = 3
 _OFFSETS = np.linspace(-1, 1, 9)
 
 
@@ -108,16 +109,26 @@ def worst_alignment(
     starts, channels = 8 if len(parts) <= 36 else 2, values.shape[1]
     phases = phases[np.argsort(-values, axis=0)[:starts].ravel()]
     sums, channel = fixed + np.tensordot(phases, parts, 1), np.tile(np.arange(channels), starts)
-    each, best = np.arange(len(sums)), np.full(len(sums), -np.inf)
+    best = np.full(len(sums), -np.inf)
     for sweep in range(_SWEEPS):
-        turns, before = np.exp(1j * np.pi * max(0.55**sweep, 0.02) * _OFFSETS), best
+        if sweep == _SCOUTING_SWEEPS:
+            keep = _leaders(best, channels, 2)
+            phases, sums, channel, best = phases[keep], sums[keep], channel[keep], best[keep]
+        turns = np.exp(1j * np.pi * max(0.45**sweep, 0.02) * _OFFSETS)
+        each, before = np.arange(len(sums)), best
         for k, part in enumerate(parts):
             trials = sums[:, None] + (phases[:, k, None] * (turns - 1))[..., None, None] * part
             values = measure(trials.reshape(-1, *part.shape)).reshape(len(sums), len(turns), -1)
             pick = values[each, :, channel].argmax(axis=1)
             sums, best = trials[each, pick], values[each, pick, channel]
             phases[:, k] *= turns[pick]
-        if sweep > 4 and (best - before <= 1e-6 * np.abs(best)).all():
+        if sweep > _SCOUTING_SWEEPS and (best - before <= 2e-5 * np.abs(best)).all():
             break
-    winners = best.reshape(starts, channels).argmax(axis=0) * channels + np.arange(channels)
+    winners = _leaders(best, channels, 1)
     return best[winners], sums[winners]
+
+
+def _leaders(values: RealArray, channels: int, count: int) -> IndexArray:
+    """The places of the `count` highest of each channel, where the channels take turns."""
+    ranks = np.argsort(-values.reshape(-1, channels), axis=0)[:count]
+    return (ranks * channels + np.arange(channels)).ravel()
