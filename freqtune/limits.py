@@ -21,6 +21,7 @@ SWEEP_CELLS = 1_000_000
 SWEEP_AXES = 6
 MISMATCH_PLANTS = 100_000
 CASE_ITEMS = 200
+"""Of controllers, variants, scenarios or plots in a case, and of checks on one controller."""
 JOBS = 1024
 
 

@@ -12,14 +12,12 @@ import numpy as np
 
 from freqtune.analysis.envelope import Envelope
 from freqtune.analysis.refine import Maxima
-from freqtune.analysis.response import LoopResponse
+from freqtune.analysis.response import LoopResponse, Measure
 from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
 from freqtune.model.controllers import Controller, evaluate_controller
 from freqtune.model.dynamics import Dynamics
 from freqtune.model.grids import DELAY_STEP
 from freqtune.model.rational import RationalDynamics
-
-_Measure = Callable[[LoopResponse], RealArray]
 
 _FINAL = 1e4
 """This far past its highest corner, a loop shows only its leading terms."""
@@ -53,7 +51,7 @@ class LastingDelays:
             self.ripple = start + DELAY_STEP / delay * np.arange(max(count, 400))
 
     def worst(
-        self, measure: _Measure, top: float, limit: RealArray | float | None = None
+        self, measure: Measure, top: float, limit: RealArray | float | None = None
     ) -> list[Maxima]:
         """The highest values above `top`, for delays that never repeat.
 
@@ -65,7 +63,7 @@ class LastingDelays:
             return [self._aligned(measure, far, math.inf) for far in self.ripple[:1]]
         return [self._aligned(measure, frequency, limit) for frequency in (*self.ripple[:1], top)]
 
-    def _aligned(self, measure: _Measure, frequency: float, limit: RealArray | float) -> Maxima:
+    def _aligned(self, measure: Measure, frequency: float, limit: RealArray | float) -> Maxima:
         assert isinstance(self._dynamics, RationalDynamics)
         omega = np.array([frequency])
         delays, parts = self._dynamics.split_by_delay(1j * omega)

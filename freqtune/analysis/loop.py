@@ -1,7 +1,6 @@
 """The closed-loop core that every tuner and every report works through."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from freqtune.analysis.alignment import LastingDelays
 from freqtune.analysis.envelope import Envelope
 from freqtune.analysis.refine import Maxima, refined_maxima, subdivide
-from freqtune.analysis.response import LoopCeiling, LoopResponse
+from freqtune.analysis.response import LoopCeiling, LoopResponse, Measure
 from freqtune.analysis.stability import Stability, count_unstable_poles
 from freqtune.errors import SolverError, UnstableLoopError
 from freqtune.model.arrays import ComplexArray, Mask, RealArray, frequencies
@@ -25,9 +24,6 @@ from freqtune.model.controllers import (
 from freqtune.model.grids import DELAY_STEP, delay_limit, follow_delays, log_grid, merged
 from freqtune.model.linalg import complex_log, diagonal, inverse, perron_root, plus_identity
 from freqtune.model.plant import Plant, require_plant
-
-Measure = Callable[[LoopResponse], RealArray]
-"""Real values on a response's frequencies, shaped (frequency,) or (frequency, channel)."""
 
 _CHUNK_VALUES = 200_000
 _REPORT_POINTS = 30_000

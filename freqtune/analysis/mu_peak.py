@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from freqtune.analysis.loop import ClosedLoop, Measure, Peak
+from freqtune.analysis.loop import ClosedLoop, Peak
 from freqtune.analysis.mu_bounds import mu_upper_bound
 from freqtune.analysis.real_mu import real_mu_upper_bound
-from freqtune.analysis.response import LoopResponse
+from freqtune.analysis.response import LoopResponse, Measure
 from freqtune.model.arrays import ComplexArray, RealArray
 from freqtune.model.linalg import perron_root
 

@@ -1,5 +1,6 @@
 """The closed-loop transfer matrices on a set of frequencies, and ceilings on them."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -72,6 +73,10 @@ class LoopResponse:
         g, k = np.abs(self.G[at]), np.abs(self.K[at])
         sensitivity, sizes = (self.Si, k @ g) if self._through_inputs else (self.S, g @ k)
         return np.einsum("wij,wji->w", np.abs(sensitivity[at]), sizes)
+
+
+Measure = Callable[[LoopResponse], RealArray]
+"""Real values on a response's frequencies, shaped (frequency,) or (frequency, channel)."""
 
 
 class LoopCeiling(LoopResponse):

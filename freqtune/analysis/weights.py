@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from freqtune.errors import InputError
-from freqtune.model.arrays import ComplexArray, RealArray, real_array
+from freqtune.model.arrays import ComplexArray, Mask, RealArray, real_array
 from freqtune.model.dynamics import Dynamics
 from freqtune.model.grids import delay_limit, follow_delays, merged
 from freqtune.model.plant import Plant
 from freqtune.model.rational import RationalDynamics
 
 _KINDS = "a number, an expression such as '(s+0.2)/(0.5s+1)', a python-control system or a function"
+_ANY_FREQUENCY = np.array([1.37])
+"""Not a round number, so that only a weight that is zero throughout vanishes there."""
 
 
 class Weight:
@@ -39,6 +41,11 @@ class Weight:
     def __call__(self, omega: RealArray) -> ComplexArray:
         """W(j omega), shaped (frequency, channel)."""
         return self._stacked([part.evaluate(1j * omega) for part in self._parts])
+
+    @property
+    def is_zero(self) -> Mask:
+        """For each channel."""
+        return self(_ANY_FREQUENCY)[0] == 0
 
     def ceiling(self, omega: RealArray) -> RealArray:
         """A bound on |W| that does not ripple with delays, shaped (frequency, channel)."""
@@ -82,7 +89,7 @@ def _dynamics(value: Any, name: str) -> Dynamics:
             f"The {name} is sampled data, but it must be known at every frequency. Give {_KINDS}."
         )
     rows, columns = dynamics.shape
-    if rows != columns or dynamics.magnitude(np.array([1.37]))[0][~np.eye(rows, dtype=bool)].any():
+    if rows != columns or dynamics.magnitude(_ANY_FREQUENCY)[0][~np.eye(rows, dtype=bool)].any():
         raise InputError(
             f"The {name} is a full {rows} x {columns} matrix. Give one scalar weight, a list with "
             "one for each signal, or a diagonal matrix."

@@ -10,6 +10,8 @@ from freqtune.cli.console import print_json, print_text, progress_bar, say
 from freqtune.cli.options import AsJson
 from freqtune.errors import InputError, warn
 from freqtune.io.atomic import require_writable
+from freqtune.studies.case import CaseResult, run_read_case
+from freqtune.studies.case_file import read_case
 from freqtune.tables import Table
 
 
@@ -28,8 +30,6 @@ def case(
     The exit status is 1 if a figure that should reproduce does not.
     """
     from freqtune.present.case_report import write_case_files
-    from freqtune.studies.case import CaseResult, run_read_case
-    from freqtune.studies.case_file import read_case
 
     cases = [read_case(path) for path in _case_files(files)]
     if out is not None:

@@ -15,6 +15,8 @@ from freqtune.errors import InputError, warn
 from freqtune.io.atomic import write_atomically
 from freqtune.io.controller_file import read_controller_file
 from freqtune.model.plant import Plant
+from freqtune.present.page.reproduce import Invocation
+from freqtune.present.report_page import build_page
 from freqtune.tuning.design import Design
 from freqtune.tuning.methods import design_by
 
@@ -44,9 +46,6 @@ def report(
     as_json: AsJson = False,
 ) -> None:
     """Write one self-contained HTML page on a loop: verdict, gains, margins and responses."""
-    from freqtune.present.page.reproduce import Invocation
-    from freqtune.present.report_page import build_page
-
     if controller is not None and method is not None:
         raise InputError("--method tunes a controller, but one is given. Leave out one of them.")
     if out.suffix.lower() not in (".html", ".htm"):

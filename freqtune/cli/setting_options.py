@@ -83,6 +83,12 @@ def setting_value(text: str) -> Any:
     return items[0] if len(items) == 1 else items
 
 
+def grid_table(text: str, option: str) -> dict[str, float]:
+    """LOW:HIGH:POINTS as the table that the setting omega takes."""
+    ends = numbers(text.replace(":", ","), option)
+    return dict(zip(("low", "high", "points"), ends, strict=False))
+
+
 def _items(text: str) -> list[Any]:
     try:
         return list(json.loads(f"[{text}]"))
@@ -107,8 +113,7 @@ def _read_settings(settings_file: Path | None, **options: Any) -> dict[str, Any]
     if isinstance(grid := settings.get("omega"), str):
         if grid.count(":") != 2:
             raise InputError(f"--omega takes LOW:HIGH:POINTS, such as 1e-4:100:1000; got {grid!r}.")
-        ends = numbers(grid.replace(":", ","), "--omega")
-        settings["omega"] = dict(zip(("low", "high", "points"), ends, strict=False))
+        settings["omega"] = grid_table(grid, "--omega")
     return settings
 
 

@@ -18,6 +18,11 @@ from freqtune.errors import InfeasibleError, InputError
 from freqtune.io.atomic import write_atomically
 from freqtune.io.controller_file import save_controller
 from freqtune.model.plant import Plant
+from freqtune.studies.sweep import Sweep
+from freqtune.studies.sweep.figures import OF_REPORTS
+from freqtune.studies.sweep.plan import Plan, plan_for
+from freqtune.studies.sweep.run import carry_out, output_files
+from freqtune.studies.sweep.summary import cell_table
 from freqtune.tuning.methods import METHODS
 
 Text = str | None
@@ -134,10 +139,6 @@ def sweep(
 
     The exit status is 1 if no cell has a stable design, or none meets --where.
     """
-    from freqtune.studies.sweep.plan import plan_for
-    from freqtune.studies.sweep.run import carry_out, output_files
-    from freqtune.studies.sweep.summary import cell_table
-
     check_outputs(*output_files(out), csv, save_best, plot, pareto)
     for image in (plot, pareto):
         check_outputs(plot=image)
@@ -205,14 +206,12 @@ def sweep(
 
 def _report_figures(texts: list[str]) -> list[str]:
     """The costly figures that the options mention."""
-    from freqtune.studies.sweep.figures import OF_REPORTS
-
     words = set(re.findall(r"\w+", " ".join(texts)))
     return [name for name in OF_REPORTS if name in words]
 
 
 def _rehearse(
-    plan: Any,
+    plan: Plan,
     figures: list[str],
     traded: list[str],
     best: Text,
@@ -221,8 +220,6 @@ def _rehearse(
     maps: bool,
 ) -> None:
     """Try the names and conditions on a sweep without designs, to refuse them before the work."""
-    from freqtune.studies.sweep import Sweep
-
     empty = Sweep._without_designs(plan)
     for name in figures:
         empty[name]

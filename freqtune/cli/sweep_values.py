@@ -7,19 +7,17 @@ import numpy as np
 
 from freqtune import limits
 from freqtune.cli.options import numbers
-from freqtune.cli.setting_options import setting_value
+from freqtune.cli.setting_options import grid_table, setting_value
 from freqtune.errors import InputError
 from freqtune.io.controller_file import load_controller
 from freqtune.model.plant import Plant
+from freqtune.tuning.eltf.tune import STARTS
 
 
 def fixed_value(name: str, text: str, plant: Plant) -> Any:
     """A setting as `freqtune tune` takes it."""
-    from freqtune.tuning.eltf.tune import STARTS
-
     if name == "omega" and text.count(":") == 2 and not text.startswith("{"):
-        ends = numbers(text.replace(":", ","), "omega")
-        return dict(zip(("low", "high", "points"), ends, strict=False))
+        return grid_table(text, "omega")
     if name == "start" and text not in STARTS and not text.startswith("{"):
         return load_controller(text, plant)
     return setting_value(text)

@@ -18,7 +18,13 @@ from freqtune.io.atomic import write_atomically
 from freqtune.io.controller_units import in_signal_order, in_time_unit
 from freqtune.io.text import read_document
 from freqtune.model.arrays import RealArray, real_array
-from freqtune.model.controllers import PID, Controller, SmithPredictor, require_controller
+from freqtune.model.controllers import (
+    PID,
+    PID_FIELDS,
+    Controller,
+    SmithPredictor,
+    require_controller,
+)
 from freqtune.model.plant import Plant, require_plant
 from freqtune.tables import json_ready
 from freqtune.tuning.design import Achievement, Design
@@ -26,7 +32,6 @@ from freqtune.tuning.design import Achievement, Design
 FORMAT = "freqtune-controller"
 VERSION = 1
 
-_PARALLEL = ("kp", "ki", "kd", "tf")
 _STANDARD = ("kc", "ti", "td", "n")
 _LABELS = ("time_unit", "inputs", "outputs")
 _REMARKS = ("format", "version", "name", "notes")
@@ -169,7 +174,7 @@ def _parsed(document: Any) -> ControllerFile:
 def _refuse_strays(top: Mapping[str, Any]) -> None:
     """Other fields pass, since a printed design has many. These would quietly change the loop."""
     for key in top:
-        if key in (*_PARALLEL, *_STANDARD, "predictor"):
+        if key in (*PID_FIELDS, *_STANDARD, "predictor"):
             raise InputError(f"{key} must stand inside controller, with the other gains.")
         if key != "time_unit" and "unit" in key:
             raise InputError(f"unknown key {reprlib.repr(key)}. Did you mean time_unit?")
@@ -205,7 +210,7 @@ def controller_from_gains(gains: dict[str, Any]) -> Controller:
         raise InputError(
             f'type is {reprlib.repr(kind)}. It must be "pid", or "smith" with a predictor.'
         )
-    names = _STANDARD if "kc" in gains else _PARALLEL
+    names = _STANDARD if "kc" in gains else PID_FIELDS
     strangers = [key for key in gains if key not in names]
     if strangers or not {"kp", "ki", "kc"} & set(gains):
         got = f"found {reprlib.repr(strangers)}" if strangers else "found no gains"

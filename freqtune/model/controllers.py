@@ -24,7 +24,7 @@ from freqtune.model.plant import Plant
 from freqtune.model.rational import RationalDynamics, checked_term
 from freqtune.tables import Section, Table, Tabular, json_ready, matrix_table
 
-_PID_FIELDS = ("kp", "ki", "kd", "tf")
+PID_FIELDS = ("kp", "ki", "kd", "tf")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -40,21 +40,21 @@ class PID(Tabular):
         matrices = _matrices(kp=kp, ki=ki, kd=kd, tf=tf)
         if matrices[-1].min() < 0:
             raise InputError(f"tf is a time constant and cannot be negative; got {tf!r}.")
-        for name, matrix in zip(_PID_FIELDS, matrices, strict=True):
+        for name, matrix in zip(PID_FIELDS, matrices, strict=True):
             object.__setattr__(self, name, frozen(matrix))
 
     @classmethod
     def _unchecked(cls, kp: RealArray, ki: RealArray, kd: RealArray, tf: RealArray) -> "PID":
         """For a tuner's own finite matrices of equal shape, where the checks cost too much."""
         pid = object.__new__(cls)
-        for name, matrix in zip(_PID_FIELDS, (kp, ki, kd, tf), strict=True):
+        for name, matrix in zip(PID_FIELDS, (kp, ki, kd, tf), strict=True):
             object.__setattr__(pid, name, frozen(matrix))
         return pid
 
     @classmethod
     def diagonal(cls, kp: ArrayLike, ki: ArrayLike, kd: ArrayLike = 0, tf: ArrayLike = 0) -> "PID":
         """A multiloop controller from one value for each loop."""
-        gains = dict(zip(_PID_FIELDS, (kp, ki, kd, tf), strict=True))
+        gains = dict(zip(PID_FIELDS, (kp, ki, kd, tf), strict=True))
         loops = max(real_array(value, name).size for name, value in gains.items())
         return cls(*(np.diag(per_channel(value, loops, name)) for name, value in gains.items()))
 
@@ -82,7 +82,7 @@ class PID(Tabular):
 
     def to_dict(self) -> dict[str, Any]:
         """The gains as nested lists."""
-        return {"type": "pid"} | {name: json_ready(getattr(self, name)) for name in _PID_FIELDS}
+        return {"type": "pid"} | {name: json_ready(getattr(self, name)) for name in PID_FIELDS}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PID) and self.to_dict() == other.to_dict()
@@ -233,7 +233,7 @@ def gain_tables(
     """A table for each term in use, with rows for the plant inputs."""
     inputs = inputs or [f"u{k + 1}" for k in range(controller.shape[0])]
     outputs = outputs or [f"y{k + 1}" for k in range(controller.shape[1])]
-    shown = _PID_FIELDS if controller.kd.any() else _PID_FIELDS[:2]
+    shown = PID_FIELDS if controller.kd.any() else PID_FIELDS[:2]
     tables: list[Section] = [
         matrix_table(name, getattr(controller, name), inputs, outputs) for name in shown
     ]

@@ -112,6 +112,11 @@ class Dynamics(ABC):
         """A copy with each element multiplied by a constant."""
         raise InputError("This plant's gains cannot be scaled.")
 
+    @property
+    def is_stable(self) -> bool:
+        """Whether no pole, located or not, lies on or right of the imaginary axis."""
+        return not (self.poles or self.unlocated_poles)
+
     def require_finite_static_gain(self) -> RealArray:
         """G(0), for uses that an integrator rules out."""
         if not np.isfinite(self.static_gain).all():

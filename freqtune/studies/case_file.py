@@ -25,7 +25,6 @@ from freqtune.studies.compare import require_fitting_scenario
 from freqtune.tuning.methods import METHODS, setting_names
 
 VERSION = 1
-"""Of controllers, variants, scenarios or plots in a case, and of checks on one controller."""
 PLOTS = ("responses", "nyquist", "history", "uncertainty", "mu")
 
 _TOP = "version title source notes plant variants scenario scenarios weights controllers plots"

@@ -1,7 +1,7 @@
 """Every tuner by its name, driven by the plain settings of a command line or a case file."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from freqtune.errors import InputError
@@ -46,6 +46,13 @@ def setting_names(method: str) -> list[str]:
     return [name.rstrip("_") for name in list(inspect.signature(tuner(method)).parameters)[1:]]
 
 
+def require_setting(name: str, known: Sequence[str], method: str) -> None:
+    """Refuse a name that is not among a method's `known` settings."""
+    if name not in known:
+        takes = f"Its settings are {', '.join(known)}." if known else "It has none."
+        raise InputError(f"The method {method} has no setting {name!r}. {takes}")
+
+
 def design_by(
     method: str, plant: Plant, settings: Mapping[str, Any], *, keep_if_interrupted: bool = False
 ) -> Design:
@@ -56,10 +63,10 @@ def design_by(
     known = setting_names(method)
     given = {name.rstrip("_"): value for name, value in settings.items() if value is not None}
     for name in given:
-        if name not in known:
-            takes = f"Its settings are {', '.join(known)}." if known else "It has none."
-            raise InputError(f"The method {method} has no setting {name!r}. {takes}")
-    design = tuner(method)(plant, **{k + "_" * (k == "lambda"): v for k, v in given.items()})
+        require_setting(name, known, method)
+    design = tuner(method)(
+        plant, **{"lambda_" if k == "lambda" else k: v for k, v in given.items()}
+    )
     if design.stop_reason.startswith(INTERRUPTED) and not keep_if_interrupted:
         raise KeyboardInterrupt
     return design

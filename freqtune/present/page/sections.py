@@ -8,7 +8,7 @@ from freqtune.analysis.margins import margin_table
 from freqtune.analysis.report import Report
 from freqtune.io.export.gains import SIGN_CONVENTION, GainSheet
 from freqtune.io.export.subject import PREDICTOR_WARNING
-from freqtune.model.controllers import SmithPredictor, gain_tables
+from freqtune.model.controllers import PID_FIELDS, SmithPredictor, gain_tables
 from freqtune.model.plant import Plant
 from freqtune.present.page.blocks import Block, Folded, Row, folded_if_long, narrowed, picture
 from freqtune.simulation.run import Run
@@ -18,7 +18,6 @@ from freqtune.tuning.design import Design, specification_table
 
 MOST_PLOTTED_SIGNALS = 25
 _DIGITS = 6
-_PARALLEL = "kp", "ki", "kd", "tf"
 
 
 def gains_section(report: Report, standard: GainSheet) -> list[Block]:
@@ -38,7 +37,7 @@ def gains_section(report: Report, standard: GainSheet) -> list[Block]:
     ]
     law = "kp + ki/s" + " + kd s/(tf s + 1)" * bool(controller.kd.any())
     # The parallel gains stand just above, and would make this table too wide for the page.
-    rows = [{k: v for k, v in row.items() if k not in _PARALLEL} for row in standard.records]
+    rows = [{k: v for k, v in row.items() if k not in PID_FIELDS} for row in standard.records]
     form, *compensator = replace(standard, records=tuple(rows))._tables()
     return [
         f"Each element is {law}, in negative feedback. Rows are the plant's inputs, and columns "

@@ -3,6 +3,7 @@
 import io
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 
 from freqtune.errors import InputError
 from freqtune.io.atomic import require_writable, write_atomically
+from freqtune.model.arrays import RealArray
 from freqtune.tables import printable
 
 LIMIT_COLOUR = "#c0392b"
@@ -55,6 +57,12 @@ def panels(
     for used in grid.flat[:count]:
         used.grid(alpha=0.25)
     return figure, list(grid.flat[:count])
+
+
+def off_scale(curves: Iterable[RealArray], low: float, high: float) -> str:
+    """A remark on how far the curves leave a range, or "" if they keep to it."""
+    outside = np.concatenate([np.empty(0), *(v[(v < low) | (v > high)] for v in curves)])
+    return f"off scale to {outside[np.abs(outside).argmax()]:.3g}" if outside.size else ""
 
 
 def require_image_path(path: str | os.PathLike[str]) -> str:

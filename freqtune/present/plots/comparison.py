@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from freqtune.errors import InputError
-from freqtune.present.plots.canvas import GUIDE_COLOUR, label, panels
+from freqtune.present.plots.canvas import GUIDE_COLOUR, label, off_scale, panels
 from freqtune.simulation.run import Run
 from freqtune.studies.compare import Comparison
 
@@ -85,10 +85,8 @@ def _draw(
 
 
 def _mark_cut_peaks(axes: Axes, runs: Mapping[str, Run], kind: str, channel: int) -> None:
-    low, high = axes.get_ylim()
-    ends = [f(getattr(run, kind)[:, channel]) for run in runs.values() for f in (np.min, np.max)]
-    if cut := [end for end in ends if end < low or end > high]:
-        text = f"off scale to {max(cut, key=abs):.3g}"
+    curves = [getattr(run, kind)[:, channel] for run in runs.values()]
+    if text := off_scale(curves, *axes.get_ylim()):
         axes.text(0.99, 0.97, text, ha="right", va="top", size="x-small", transform=axes.transAxes)
 
 

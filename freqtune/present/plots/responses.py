@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from freqtune.errors import InputError
-from freqtune.present.plots.canvas import GUIDE_COLOUR, LIMIT_COLOUR, label, panels
+from freqtune.present.plots.canvas import GUIDE_COLOUR, LIMIT_COLOUR, label, off_scale, panels
 from freqtune.simulation.run import Run
 
 _COLOURS = (0, 1, 2, 4, 5, 6, 8, 9)
@@ -151,11 +151,10 @@ def _frame(axes: Axes, runs: list[Run], kind: str, channel: int) -> None:
             ends += [values.min(), values.max()]
     low, high = min(ends), max(ends)
     margin = (high - low) * (0.07 if len(stable) == len(runs) else 0.6)
-    peaks = [getattr(run, kind)[:, channel] for run in runs]
-    outside = np.concatenate([v[(v < low - margin) | (v > high + margin)] for v in peaks])
-    if margin > 0 and outside.size:
+    curves = [getattr(run, kind)[:, channel] for run in runs]
+    if margin > 0 and (cut := off_scale(curves, low - margin, high + margin)):
         axes.set_ylim(low - margin, high + margin)
-        remarks.append(f"off scale to {outside[np.abs(outside).argmax()]:.3g}")
+        remarks.append(cut)
     if remarks:
         text = "; ".join(remarks)
         axes.annotate(

@@ -10,9 +10,9 @@ import numpy as np
 from freqtune.analysis.report import Report
 from freqtune.errors import FreqtuneError, FreqtuneWarning, InputError
 from freqtune.model.arrays import RealArray
-from freqtune.model.controllers import PID, Controller, SmithPredictor
+from freqtune.model.controllers import PID, PID_FIELDS, Controller, SmithPredictor
 from freqtune.simulation.simulate import simulate_loop
-from freqtune.studies.sweep.figures import GAINS, OF_LOOPS, OF_RUNS
+from freqtune.studies.sweep.figures import OF_LOOPS, OF_RUNS
 from freqtune.studies.sweep.identity import plain
 from freqtune.studies.sweep.plan import Plan
 from freqtune.tuning.design import Achievement, Design
@@ -52,7 +52,7 @@ def design_from(plan: Plan, record: Mapping[str, Any]) -> Design | None:
     if "reason" in record:
         return None
     gains, settings = record["controller"], record["settings"]
-    pid = PID(*(gains[name] for name in GAINS))
+    pid = PID(*(gains[name] for name in PID_FIELDS))
     return Design(
         plan.plant,
         SmithPredictor(pid, **gains["predictor"]) if "predictor" in gains else pid,
@@ -109,7 +109,7 @@ def _record(
 
 def _gains(controller: Controller) -> dict[str, Any]:
     if isinstance(controller, PID):
-        return {name: getattr(controller, name).tolist() for name in GAINS}
+        return {name: getattr(controller, name).tolist() for name in PID_FIELDS}
     return controller.to_dict()
 
 

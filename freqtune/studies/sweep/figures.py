@@ -39,7 +39,6 @@ _COMBINE: dict[str, Callable[[RealArray], RealArray]] = {
     "sum": lambda values: values.sum(axis=-1),
     "geometric mean": _geometric_mean,
 }
-GAINS = "kp", "ki", "kd", "tf"
 OF_LOOPS = {
     "gain_margin": Kind("gain margin", True, "outputs", "weakest loop"),
     "phase_margin": Kind("phase margin", True, "outputs", "weakest loop", "deg"),

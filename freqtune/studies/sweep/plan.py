@@ -19,7 +19,7 @@ from freqtune.simulation.scenario import Scenario
 from freqtune.studies.sweep.figures import KINDS, OF_GAINS, OF_LOOPS, OF_REPORTS, OF_RUNS
 from freqtune.studies.sweep.identity import plain
 from freqtune.tuning.linear_margin import ALPHA, ELL, LinearMargin
-from freqtune.tuning.methods import setting_names
+from freqtune.tuning.methods import require_setting, setting_names
 
 DEFAULT_AXES = {"ell": np.linspace(0.5, 0.85, 8).round(2), "alpha": np.linspace(35, 90, 12)}
 _USE_A_SCENARIO = {"max_total_variation", "max_peak_input"}
@@ -117,7 +117,7 @@ def plan_for(
     known = setting_names(method)
     fixed = {name.rstrip("_"): value for name, value in fixed.items() if value is not None}
     for name in fixed:
-        _require_setting(name, known, method)
+        require_setting(name, known, method)
     if not swept and method != "eltf":
         raise InputError(
             f"Say which setting of {method} to sweep, as in over={{'lambda': [2, 5, 10]}} "
@@ -144,12 +144,6 @@ def plan_for(
     return plan
 
 
-def _require_setting(name: str, known: Sequence[str], method: str) -> None:
-    if name not in known:
-        takes = f"Its settings are {', '.join(known)}." if known else "It has none."
-        raise InputError(f"The method {method} has no setting {name!r}. {takes}")
-
-
 def _axis(
     name: Any,
     values: Any,
@@ -162,7 +156,7 @@ def _axis(
     for loop, output in enumerate(plant.outputs):
         if name not in known and name.removesuffix(f"_{output}") in known:
             setting, loops = name.removesuffix(f"_{output}"), (loop,)
-    _require_setting(setting, known, method)
+    require_setting(setting, known, method)
     if isinstance(values, range | list | tuple):
         limits.require_at_most(len(values), limits.SWEEP_CELLS, f"values of {name}")
     array = np.atleast_1d(real_array(values, name))

@@ -16,10 +16,11 @@ from freqtune.errors import InfeasibleError, InputError
 from freqtune.io.atomic import write_atomically
 from freqtune.io.csv_out import csv_text
 from freqtune.model.arrays import Mask, RealArray, frozen
+from freqtune.model.controllers import PID_FIELDS
 from freqtune.model.plant import Plant
 from freqtune.studies.sweep.cells import design_from
 from freqtune.studies.sweep.conditions import cells_where
-from freqtune.studies.sweep.figures import GAINS, KINDS, OF_REPORTS, OF_RUNS
+from freqtune.studies.sweep.figures import KINDS, OF_REPORTS, OF_RUNS
 from freqtune.studies.sweep.identity import plain
 from freqtune.studies.sweep.plan import Plan
 from freqtune.studies.sweep.summary import cell_count, summary
@@ -89,12 +90,19 @@ class Sweep(Tabular):
         if not name.startswith("_"):
             if name in self.axes:
                 return self.axes[name]
-            if name in (*GAINS, *_FLAGS, "reasons", *self._plan.figures):
+            if name in (*PID_FIELDS, *_FLAGS, "reasons", *self._plan.figures):
                 return self._arrays[name]
         raise AttributeError(f"This sweep has no {name}. {_way_to(name)}".strip())
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.axes, *GAINS, *_FLAGS, "reasons", *self._plan.figures]
+        return [
+            *super().__dir__(),
+            *self.axes,
+            *PID_FIELDS,
+            *_FLAGS,
+            "reasons",
+            *self._plan.figures,
+        ]
 
     def __getitem__(self, name: str) -> RealArray:
         return self._column(name)[0]
@@ -183,7 +191,7 @@ class Sweep(Tabular):
     def _arrays(self) -> dict[str, RealArray]:
         plant, size = self.plant, self._plan.size
         arrays: dict[str, RealArray]
-        arrays = {name: np.full((size, *plant.shape[::-1]), np.nan) for name in GAINS}
+        arrays = {name: np.full((size, *plant.shape[::-1]), np.nan) for name in PID_FIELDS}
         for name in self._plan.figures:
             channels = len(KINDS[name].names(plant))
             arrays[name] = np.full((size, channels) if channels else size, np.nan)
@@ -194,7 +202,7 @@ class Sweep(Tabular):
                 arrays["reasons"][cell] = record["reason"]
                 continue
             flags = {"ok": True, "stable": record["stable"], "converged": record["converged"]}
-            gains = {name: record["controller"][name] for name in GAINS}
+            gains = {name: record["controller"][name] for name in PID_FIELDS}
             for name, value in (gains | flags | record["figures"]).items():
                 arrays[name][cell] = value
             arrays["remarks"][cell] = record["warnings"] or None
@@ -212,7 +220,7 @@ class Sweep(Tabular):
         for name in figures:
             for k, signal in enumerate(KINDS[name].names(plant)):
                 columns[f"{name}_{signal}"] = arrays[name][..., k], name, signal
-        for name in GAINS:
+        for name in PID_FIELDS:
             for k, j in np.ndindex(plant.shape[::-1]):
                 column = f"{name}_{plant.inputs[k]}_{plant.outputs[j]}"
                 # Underscores in signal names can make two elements' names alike.

@@ -11,7 +11,7 @@ from freqtune.tuning.search.terms import bandwidths
 def integrity_warnings(loop: ClosedLoop) -> list[str]:
     """A poor pairing can be stabilised, but only by loops that depend on each other."""
     plant, pid = loop.plant, split_controller(loop.controller)[0]
-    if plant.shape[0] == 1 or plant.dynamics.poles or plant.dynamics.unlocated_poles:
+    if plant.shape[0] == 1 or not plant.dynamics.is_stable:
         return []
     needed = [
         name

@@ -129,6 +129,8 @@ class Balanced(Objective):
     """The IAE after a step in each set-point, times that after a load at each input."""
 
     _title = "IAE after set-point and load steps"
+    # This is a rule of thumb, so its last half percent is not worth the time.
+    _tolerance = 2e-3
 
     def _term(self, context: Context) -> Term:
         acts = np.flatnonzero(np.abs(context.reference_gain).any(axis=0)).tolist()

@@ -22,6 +22,7 @@ from freqtune.tuning.optimise.specifications import scenario_list
 from freqtune.tuning.optimise.time_terms import ErrorIntegral
 from freqtune.tuning.optimise.timeline import require_linear
 from freqtune.tuning.search.gains import I
+from freqtune.tuning.search.run import Budget
 from freqtune.tuning.search.terms import Rows, SampledLoop, Term
 
 
@@ -29,6 +30,8 @@ class Objective(Tabular):
     """A figure that is lower for a better design. Over a list of plants, the worst counts."""
 
     _title: ClassVar[str]
+    _tolerance: ClassVar[float] = Budget.tolerance
+    """The relative gain under which a search stops."""
 
     @abstractmethod
     def _term(self, context: Context) -> Term:
@@ -82,9 +85,11 @@ class _SensitivitySlope(Term):
         return Rows(cost, gradients)
 
     def adapt(self, loop: ClosedLoop, slack: float, converged: bool) -> bool:
+        if not converged:
+            return False
         slope = inverse((self._gain @ loop.controller.ki)[None])
         blur = log_norm(slope, self._sharpness.power) - np.log(largest_singular_value(slope))
-        return converged and self._sharpness.sharpen(slack, float(blur[0]))
+        return self._sharpness.sharpen(slack, float(blur[0]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

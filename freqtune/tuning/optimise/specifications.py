@@ -115,9 +115,9 @@ class _PeakLimit(Specification):
             return [NormLimit(f"peak of {self._symbol}", self._map, float(self.limit))]
         bound = Weight(1.0 if constant else self.limit, rows, f"limit of {title}")
         weight = Weight(1.0 if self.weight is None else self.weight, rows, f"weight of {title}")
-        if not bound(np.array([1.37])).all():
+        if bound.is_zero.any():
             raise InputError(f"The limit of {title} is zero. Give one above 0.")
-        if not weight(np.array([1.37])).any():
+        if weight.is_zero.all():
             raise InputError(f"The weight of {title} is zero, so it would limit nothing.")
         name = f"peak of {'weighted ' * (self.weight is not None)}{self._symbol}"
         return [
@@ -222,7 +222,7 @@ class RobustPerformance(Specification):
         shape = context.plant.shape
         problem = MuProblem(shape, self.uncertainty, self.performance, self.at, self.structure)
         test, weights = problem.tests[0], filter(None, (problem.uncertainty, problem.performance))
-        if not any(weight(np.array([1.37])).any() for weight in weights):
+        if all(weight.is_zero.all() for weight in weights):
             raise InputError("The weights of mu are zero, so they would limit nothing.")
         loop_map = LoopMap(lambda r: problem.matrix(r, test), _mu_factors(problem))
         name = f"mu for {test.replace('_', ' ')}"

@@ -110,7 +110,7 @@ def _slowed(
     """(Q0 + Q1 s) speed/s, the IMC controller, with the reset that an integrator needs as well."""
     static, slope = inverse
     ki = static * speeds
-    if context.plant.dynamics.poles or context.plant.dynamics.unlocated_poles:
+    if not context.plant.dynamics.is_stable:
         ki = ki + slope * speeds**2 / 8
     nearest = space.nearest(PID(slope * speeds, ki), context.scales[1])
     return pid_from(space.gains(nearest), np.zeros(ki.shape))

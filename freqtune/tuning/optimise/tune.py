@@ -32,8 +32,6 @@ from freqtune.tuning.search.run import Budget, NoDesignError, Outcome, Progress
 Specifications = Sequence[Specification | LinearMargin]
 
 _SAFE_EDGE_GAIN = 0.3
-_DEFAULT_TOLERANCE = 2e-3
-"""The default objective is a rule of thumb, so its last half percent is not worth the time."""
 
 
 def tune(
@@ -84,9 +82,7 @@ def tune(
     seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
     line = ProgressLine()
     report = progress if callable(progress) else line if progress else None
-    budget = Budget(deadline=time.monotonic() + seconds, progress=report)
-    if isinstance(goal, Balanced):
-        budget = replace(budget, tolerance=_DEFAULT_TOLERANCE)
+    budget = Budget(goal._tolerance, deadline=time.monotonic() + seconds, progress=report)
     stages = Stages(plants, given, goal, mask, derivative_mask(form, shape) & mask, budget)
     try:
         outcome, warnings = _run(stages, first, _filters(tf, plants[0]), robustness)
@@ -131,7 +127,7 @@ def _run(
 
 def _refuse_lines_without_stability(plants: Sequence[Plant], given: Specifications) -> None:
     """Explains a failed search. It is not refused beforehand, as several loops may share a pole."""
-    drifts = any(plant.dynamics.poles or plant.dynamics.unlocated_poles for plant in plants)
+    drifts = not all(plant.dynamics.is_stable for plant in plants)
     if drifts and any(isinstance(one, LinearMargin) for one in given):
         raise InfeasibleError(
             "No design was found that meets the linear margin. The plant integrates or is "

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from freqtune.analysis.loop import ClosedLoop, Measure
+from freqtune.analysis.loop import ClosedLoop
 from freqtune.analysis.refine import Maxima
-from freqtune.analysis.response import LoopResponse
+from freqtune.analysis.response import LoopResponse, Measure
 from freqtune.model.arrays import ComplexArray, IndexArray, RealArray
 from freqtune.model.linalg import diagonal
 from freqtune.tuning.search.terms import Finding, Limit, Rows, SampledLoop, achievement
